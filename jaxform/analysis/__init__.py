@@ -1,0 +1,1 @@
+"""What is computed from a problem: FORM, and everything that builds on it."""

@@ -1,0 +1,173 @@
+"""The first-order reliability method."""
+
+import dataclasses
+from collections.abc import Mapping as Named
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxform._arrays import ByName, as_count, as_positive, as_real, dot, is_concrete, nan_unless
+from jaxform.analysis.form_result import Calls, DesignPoint, FormResult, Iterate, Rows
+from jaxform.analysis.implicit import differentiable
+from jaxform.distributions import standard_normal as normal
+from jaxform.model.layout import entries, suggestion
+from jaxform.model.problem import Problem
+from jaxform.model.space import Space
+from jaxform.model.standard import Model
+from jaxform.search.driver import Settings
+from jaxform.search.mappings import Exact, Mapping
+from jaxform.search.method import Method
+from jaxform.search.methods.quasi_newton import QuasiNewton
+from jaxform.search.nearest import End, search
+from jaxform.search.status import ConvergenceError
+
+
+class _Unspecified(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+DEFAULT_STARTS = _Unspecified(8)
+_DEFAULT_METHOD, _DEFAULT_MAPPING = QuasiNewton(), Exact()
+
+
+def form(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    starts: int = DEFAULT_STARTS,
+    start: Named[str, Any] | None = None,
+    mapping: Mapping | None = None,
+    tol: float = 1e-6,
+    max_evaluations: int | None = None,
+    history: bool = False,
+    throw: bool = True,
+) -> FormResult:
+    """Find the nearest design point, the reliability index β and pf = Φ(−β).
+
+    Args:
+        problem: The limit state and its variables.
+        method: One of `jf.methods`; by default `QuasiNewton()`.
+        starts: The number of searches. 1 is the classical search from the mean, and the default
+            for a black box.
+        start: `{name: x}` for a single search from there; other variables start at their means.
+        mapping: One of `jf.mappings`; by default `Exact()`.
+        tol: The most that |G|/‖∇G‖ and the part of u across ∇G may be.
+        max_evaluations: The budget of each search: 200 for the default method, else 1000.
+        history: Whether to record the iterates.
+        throw: Whether to raise `ConvergenceError` on failure. Under `jit`, `vmap` or `grad`
+            nothing raises: β is NaN and `status` says why.
+    """
+    model = Model.of(problem)
+    settings = settings_from(method, mapping, tol, max_evaluations, history)
+    count = count_of_starts(model, starts) if start is None else 1
+    result = solve(model, settings, count, None if start is None else _start(model.space, start))
+    return checked(result) if throw else result
+
+
+def settings_from(
+    method: Method | None = None,
+    mapping: Mapping | None = None,
+    tol: float = 1e-6,
+    max_evaluations: int | None = None,
+    history: bool = False,
+) -> Settings:
+    method = _DEFAULT_METHOD if method is None else method
+    mapping = _DEFAULT_MAPPING if mapping is None else mapping
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as jf.methods.HLRF(), not {method!r}")
+    if not isinstance(mapping, Mapping):
+        raise TypeError(f"mapping must be an instance such as jf.mappings.Exact(), not {mapping!r}")
+    budget = method.budget if max_evaluations is None else max_evaluations
+    budget = min(as_count(budget, "max_evaluations"), 2**31 - 1)
+    return Settings(method, mapping, as_positive(tol, "tol"), np.int32(budget), budget * history)
+
+
+def count_of_starts(model: Model, starts: int = DEFAULT_STARTS) -> int:
+    return 1 if starts is DEFAULT_STARTS and model.is_black_box else as_count(starts, "starts")
+
+
+def checked(result: FormResult) -> FormResult:
+    """The result, unless it is one concrete failure."""
+    if is_concrete(result) and np.ndim(result.converged) == 0 and not result.converged:
+        last = ", ".join(f"{k}={value:.6g}" for k, value in list(entries(result.x).items())[:12])
+        status = result.status
+        message = f"FORM did not converge: {status}. {status.advice} The last point was {last}."
+        raise ConvergenceError(" ".join([message, *result.notes]), result)
+    return result
+
+
+def _start(space: Space, start: Named[str, Any]) -> Array:
+    layout = space.layout
+    if not isinstance(start, Named):
+        raise TypeError(f"start must be a dict from names to values, not {start!r}")
+    given: ByName[Array] = ByName()
+    for name, value in start.items():
+        if name not in layout.names:
+            hint = suggestion(name, layout.names)
+            raise ValueError(f"start names {name!r}, which is not a random variable{hint}")
+        given[name], shape = as_real(value, f"the start of {name!r}"), layout.shapes[layout.names.index(name)]
+        if given[name].shape not in ((), shape):
+            raise ValueError(f"the start of {name!r} has shape {given[name].shape}, not {shape}")
+    u, z = _locate(space, given)
+    if is_concrete(z):
+        for index in np.flatnonzero(~np.isfinite(z)):
+            name = layout.owners[index]
+            raise ValueError(f"the start of {name!r}, {start.get(name)}, is not inside its support")
+    return u
+
+
+@jax.jit
+def _locate(space: Space, given: ByName[Array]) -> tuple[Array, Array]:
+    space, given = lax.stop_gradient((space, given))
+    x = space.layout.join(space.layout.split(space.x(space.u_of_mean)) | given)
+    z = space.marginals.to_normal(x)
+    return space.u(z), z
+
+
+@jax.jit(static_argnames="starts")
+def solve(model: Model, settings: Settings, starts: int, start: Array | None = None) -> FormResult:
+    fixed, settings, start = lax.stop_gradient((model, settings, start))
+    outcome = search(fixed, settings, starts, start)
+    best, counts, ok = differentiable(model, outcome.best), outcome.counts, outcome.best.converged
+    split = model.space.layout.split
+    gamma = model.space.gradient_by_z(best.alpha)
+    history = None
+    if outcome.path is not None:
+        u, g = outcome.path[:, :-1], outcome.path[:, -1]
+        count = jnp.sum(jnp.isfinite(u[:, 0]))
+        history = Rows(Iterate(u, split(jax.vmap(fixed.space.x)(u)), g), count)
+    return FormResult(
+        beta=nan_unless(ok, best.beta),
+        pf=probability_beyond(best.beta, ok),
+        x=split(model.space.x(best.u)),
+        u=best.u,
+        alpha=best.alpha,
+        importance=split(nan_unless(ok, gamma**2 / dot(gamma, gamma))),
+        converged=ok,
+        status_code=best.status,
+        on_kink=best.on_corner,
+        iterations=counts.iterations,
+        evaluations=counts.values,
+        calls=Calls(counts.values, counts.gradients, counts.gradients * settings.method.uses_hessian),
+        boundary_hits=counts.boundary_hits,
+        design_points=Rows(
+            jax.vmap(_design_point, (None, 0))(model, outcome.distinct),
+            jnp.sum(outcome.distinct.converged),
+        ),
+        history=history,
+    )
+
+
+def probability_beyond(beta: Array, ok: Array) -> Array:
+    """Φ(−β), or NaN. The slope is kept finite, so a failed row's zero cotangent stays zero."""
+    return jnp.where(ok, normal.cdf(-jnp.where(ok, beta, 0.0)), nan_unless(ok, beta))
+
+
+def _design_point(model: Model, end: End) -> DesignPoint:
+    ok, end = end.converged, differentiable(model, end)
+    x = model.space.layout.split(nan_unless(ok, model.space.x(end.u)))
+    beta, u, alpha = (nan_unless(ok, value) for value in (end.beta, end.u, end.alpha))
+    return DesignPoint(beta, u, alpha, x, end.on_corner)

@@ -1,0 +1,137 @@
+"""What `form` returns."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxform._arrays import ByName, is_concrete
+from jaxform._report import Printable, Report, Table, facts
+from jaxform.model.layout import entries
+from jaxform.search.status import Status, as_status
+
+
+class DesignPoint(NamedTuple):
+    beta: Array
+    u: Array
+    alpha: Array
+    x: ByName[Array]
+    on_kink: Array
+
+
+class Iterate(NamedTuple):
+    u: Array
+    x: ByName[Array]
+    g: Array
+
+
+class Rows(eqx.Module):
+    """A sequence of records whose length is only known once the search has run.
+
+    For one concrete result it has `len`, indexing and iteration, and each field of the records
+    as an array. Under `jit`, or for a batch, those arrays are padded with NaN past `count`.
+    """
+
+    padded: Any
+    count: Array
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in getattr(self.__dict__.get("padded"), "_fields", ()):
+            raise AttributeError(name)
+        field = getattr(self.padded, name)
+        if not is_concrete(self) or np.ndim(self.count):
+            return field
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(self)], field)
+
+    def __len__(self) -> int:
+        if not is_concrete(self.count) or np.ndim(self.count):
+            raise TypeError("a traced or batched sequence has no one length; use .count")
+        return int(self.count)
+
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice):
+            return list(self)[index]
+        if is_concrete(self.count):
+            index = range(len(self))[index]
+        return jax.tree.map(lambda leaf: leaf[index], self.padded)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[index] for index in range(len(self)))
+
+
+class Calls(NamedTuple):
+    """What the method needed of g. By forward differences a gradient costs n more values."""
+
+    values: Array
+    gradients: Array
+    hessians: Array
+
+
+class FormResult(Printable):
+    """The design point. Unless `converged`, `beta` and `pf` are NaN and `x` is the last iterate.
+
+    Attributes:
+        beta: The reliability index, negative when the origin of standard space fails.
+        pf: Φ(−β).
+        x: The design point, by name.
+        u: The design point in standard space, in the order of the variables.
+        alpha: The unit normal there, with u = βα.
+        importance: γ² by name, summing to 1; α² if the variables are independent.
+        on_kink: Whether the point lies on a corner of g, where SORM does not apply.
+        iterations: The accepted steps of the search that found the point.
+        evaluations: The points at which g was evaluated, over all starts.
+        calls: The values, gradients and Hessians that the method used.
+        boundary_hits: How often a normal-tail mapping stepped outside a support.
+        design_points: The distinct local design points, nearest first.
+        history: The iterates (`u`, `x`, `g`) of the search that found the point, if asked for.
+    """
+
+    beta: Array
+    pf: Array
+    x: ByName[Array]
+    u: Array
+    alpha: Array
+    importance: ByName[Array]
+    converged: Array
+    status_code: Array
+    on_kink: Array
+    iterations: Array
+    evaluations: Array
+    calls: Calls
+    boundary_hits: Array
+    design_points: Rows
+    history: Rows | None
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; for a batch or under `jit`, an array that compares with its members."""
+        return as_status(self.status_code)
+
+    def _report(self) -> Report:
+        effort = f"{self.iterations} iterations, {self.evaluations} evaluations"
+        x = entries(self.x)
+        if self.status != Status.CONVERGED:
+            last = Table(("variable", "last x", "u"), list(zip(x, x.values(), np.asarray(self.u), strict=True)))
+            return [f"FORM: {self.status} ({effort})", self.status.advice, last, *self.notes]
+        columns = np.asarray(self.u), np.asarray(self.alpha), entries(self.importance).values()
+        rows = [
+            (name, x[name], f"{u:.4f}", f"{alpha + 0.0:.4f}", f"{share:.1%}")
+            for name, u, alpha, share in zip(x, *columns, strict=True)
+        ]
+        report: Report = [
+            f"FORM: converged ({effort})",
+            facts(("beta", self.beta), ("pf", self.pf)),
+            Table(("variable", "x", "u", "alpha", "importance"), rows),
+        ]
+        if len(others := self.design_points.beta[1:]):
+            report.append(
+                f"Other design points have beta = {', '.join(f'{beta:.4f}' for beta in others)}. "
+                "This pf leaves them out; jf.failure_probability does not."
+            )
+        if self.on_kink:
+            report.append("The design point lies on a corner of g, so this pf may be far off.")
+        return [*report, *self.notes]

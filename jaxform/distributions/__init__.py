@@ -1,0 +1,1 @@
+"""Marginal distributions, each defined by its map from the standard normal."""

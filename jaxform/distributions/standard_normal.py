@@ -1,0 +1,121 @@
+"""Φ and its relatives, accurate in both tails and differentiable to any order.
+
+`jax.scipy.special.log_ndtr` is 7% off at z = 8, and JAX has no inverse of it.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxform._arrays import is_float64
+
+LOG_HALF = math.log(0.5)
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def tail_limit() -> float:
+    """The |z| beyond which Φ(−|z|) underflows."""
+    return 37.0 if is_float64() else 12.5
+
+
+def quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for E[f(Z)].
+
+    The trapezoidal rule converges geometrically here, and reaches further into a heavy tail
+    than Gauss–Hermite does.
+    """
+    z = np.linspace(-1, 1, 257) * min(20.0, tail_limit())
+    return z, np.exp(-0.5 * z**2 - _LOG_ROOT_TWO_PI) * (z[1] - z[0])
+
+
+def log_pdf(z: Array) -> Array:
+    return -0.5 * z * z - _LOG_ROOT_TWO_PI
+
+
+def cdf(z: Array) -> Array:
+    return 0.5 * lax.erfc(-math.sqrt(0.5) * jnp.asarray(z, dtype=float))
+
+
+def _log_small_tail(size: Array) -> tuple[Array, Array]:
+    """Φ(−size) and its logarithm, which outlives the underflow by Mills' series."""
+    tail = cdf(-size)
+    r = 1 / jnp.maximum(size * size, 1.0)
+    series = 1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r * (1 - 9 * r))))
+    far = size > tail_limit()
+    logarithm = jnp.log(jnp.where(far, series / size, tail))
+    return tail, logarithm + jnp.where(far, log_pdf(size), 0.0)
+
+
+@jax.custom_jvp
+def log_cdf(z: Array) -> Array:
+    tail, log_tail = _log_small_tail(jnp.abs(z))
+    return jnp.where(z > 0, jnp.log1p(-tail), log_tail)
+
+
+@log_cdf.defjvp
+def _log_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = log_cdf(*primals)
+    return value, jnp.exp(log_pdf(*primals) - value) * tangents[0]
+
+
+@jax.custom_jvp
+def log_hazard(z: Array) -> Array:
+    """log(−log Φ(z)), of which every extreme-value quantile is a simple function."""
+    tail, log_tail = _log_small_tail(jnp.abs(z))
+    inner = jnp.where(z > 0, -jnp.log1p(-tail), -log_tail)
+    return jnp.where(z > tail_limit(), log_tail, jnp.log(inner))
+
+
+@log_hazard.defjvp
+def _log_hazard_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = log_hazard(*primals)
+    return value, -jnp.exp(log_pdf(*primals) + jnp.exp(value) - value) * tangents[0]
+
+
+@jax.custom_jvp
+@jax.jit
+def _from_log_lower_tail(log_p: Array) -> Array:
+    """The z ≤ 0 with log Φ(z) = log_p: Abramowitz and Stegun 26.2.22, then Newton."""
+    t = jnp.sqrt(-2 * log_p)
+    guess = (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t)) - t
+
+    def newton(_: int, z: Array) -> Array:
+        value = log_cdf(z)
+        inverse_slope = jnp.where(z < -100, -1 / z, jnp.exp(value - log_pdf(z)))
+        return z - (value - log_p) * inverse_slope
+
+    return jnp.where(jnp.isinf(t), -jnp.inf, lax.fori_loop(0, 3, newton, guess))
+
+
+@_from_log_lower_tail.defjvp
+def _from_log_lower_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = _from_log_lower_tail(*primals)
+    return z, jnp.exp(primals[0] - log_pdf(z)) * tangents[0]
+
+
+def from_log_tails(log_below: Array, log_above: Array) -> Array:
+    """The z with these log-probabilities below and above it; the smaller one decides."""
+    lower = log_below < log_above
+    return jnp.where(lower, 1.0, -1.0) * _from_log_lower_tail(
+        jnp.where(lower, log_below, log_above)
+    )
+
+
+def from_tails(below: Array, above: Array) -> Array:
+    lower = below < above
+    smaller = jnp.where(lower, below, above)
+    return jnp.where(lower, 1.0, -1.0) * _from_log_lower_tail(jnp.log(smaller))
+
+
+def ppf(p: Array) -> Array:
+    return from_tails(p, 1 - p)
+
+
+def from_log_hazard(h: Array) -> Array:
+    """The inverse of `log_hazard`."""
+    tiny = h < -36
+    log_above = jnp.log(-jnp.expm1(-jnp.exp(jnp.where(tiny, 0.0, h))))
+    return from_log_tails(-jnp.exp(h), jnp.where(tiny, h, log_above))

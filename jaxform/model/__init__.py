@@ -1,0 +1,1 @@
+"""Everything that yields G(u): problems, dependence, systems and black boxes."""

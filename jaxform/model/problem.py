@@ -1,0 +1,125 @@
+"""A reliability problem: a limit state, its variables and their dependence."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxform._arrays import ByName, as_real, is_concrete, now_if_concrete
+from jaxform._report import Printable, Report, Table
+from jaxform.distributions.base import Distribution
+from jaxform.distributions.complaints import check_parameters, show
+from jaxform.model.dependence import (
+    Dependence,
+    as_dependence,
+    check_coefficients,
+    coefficients_of,
+)
+from jaxform.model.layout import Layout
+from jaxform.model.limit_state import Function, check_names, evaluate, name_of
+from jaxform.model.space import build_space, why_no_joint_distribution
+
+
+class Problem(Printable):
+    """A limit state g, with failure at g ≤ 0, and the model of its arguments.
+
+    Args:
+        limit_state: A pure JAX function, whose arguments are matched to `variables` by name.
+        variables: For each name a distribution, or a number or array for a constant.
+        correlation: Pearson's, as `{("a", "b"): 0.3}` or a matrix over the random variables in
+            the order listed; or a `GaussianCopula` or `Spearman`.
+
+    It is a pytree whose leaves are every parameter, constant and correlation.
+    """
+
+    variables: ByName[Distribution | Array]
+    correlation: Dependence | None
+    # A limit state may itself be a pytree, such as a network: its weights are leaves too.
+    _weights: list[Any]
+    _code: tuple[Any, ...] = eqx.field(static=True)
+
+    def __init__(self, limit_state: Function, variables: Mapping[str, Any], correlation: Any = None):
+        if not callable(limit_state):
+            raise TypeError(f"the limit state must be a function, not {limit_state!r}")
+        if not hasattr(variables, "items"):
+            raise TypeError(f"variables must be a dict from names to distributions: {variables!r}")
+        self.variables = ByName({k: _as_variable(k, value) for k, value in variables.items()})
+        self.correlation = as_dependence(correlation)
+        leaves, structure = jax.tree.flatten(limit_state)
+        self._weights = [leaf if eqx.is_inexact_array(leaf) else None for leaf in leaves]
+        self._code = structure, *(None if eqx.is_inexact_array(x) else x for x in leaves)
+
+    def __check_init__(self) -> None:
+        distributions = distributions_of(self)
+        layout = Layout.of(distributions)
+        if not layout.size:
+            raise ValueError(
+                f"there is no random variable among {list(self.variables)}: "
+                "give at least one a distribution"
+            )
+        check_names(self.limit_state, self.variables)
+        jax.eval_shape(lambda values: evaluate(self.limit_state, values, {}), shapes_of(self))
+        if self.correlation is not None:
+            check_coefficients(self.correlation, layout)
+            if is_concrete(model := (distributions, self.correlation)):
+                with now_if_concrete(model):
+                    if not build_space(*model).valid:
+                        raise ValueError(why_no_joint_distribution(*model))
+
+    @property
+    def limit_state(self) -> Function:
+        structure, *code = self._code
+        leaves = [c if w is None else w for w, c in zip(self._weights, code, strict=True)]
+        return jax.tree.unflatten(structure, leaves)
+
+    def _report(self) -> Report:
+        rows = [(name, show(value)) for name, value in self.variables.items()]
+        report: Report = [f"Problem with {name_of(self.limit_state)}", Table((), rows)]
+        if self.correlation is not None:
+            given = coefficients_of(self.correlation)
+            kind = "Pearson" if given is self.correlation else type(self.correlation).__name__
+            if isinstance(given, dict):
+                report.append(Table((kind, ""), [(", ".join(k), v) for k, v in given.items()]))
+            else:
+                report.append(f"{kind} correlation:\n{np.asarray(given)}")
+        return report
+
+
+def _as_variable(name: str, value: Any) -> Distribution | Array:
+    if not isinstance(name, str):
+        raise TypeError(f"a variable's name must be a string, not {name!r}")
+    if isinstance(value, Distribution):
+        value = jax.tree.map(lambda leaf: as_real(leaf, f"a parameter of {name!r}"), value)
+        check_parameters(value, name)
+        return value
+    if hasattr(value, "ppf"):
+        raise TypeError(f"variable {name!r} is not a jaxform distribution; try jf.from_scipy")
+    constant = as_real(value, f"variable {name!r}, if not a distribution,")
+    if is_concrete(constant) and np.isnan(constant).any():
+        raise ValueError(f"the constant {name!r} is NaN: {value!r}")
+    return constant
+
+
+def as_problem(given: Any) -> Problem:
+    if not isinstance(given, Problem):
+        raise TypeError(f"expected a jf.Problem(limit_state, variables), not {given!r}")
+    return given
+
+
+def distributions_of(problem: Problem) -> ByName[Distribution]:
+    return ByName({k: v for k, v in problem.variables.items() if isinstance(v, Distribution)})
+
+
+def constants_of(problem: Problem) -> ByName[Array]:
+    return ByName({k: v for k, v in problem.variables.items() if not isinstance(v, Distribution)})
+
+
+def shapes_of(problem: Problem) -> ByName[jax.ShapeDtypeStruct]:
+    """How the arguments reach the limit state: the random variables, then the constants."""
+    shapes = {name: d.shape_of_value for name, d in distributions_of(problem).items()}
+    shapes |= {name: np.shape(value) for name, value in constants_of(problem).items()}
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return ByName({name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()})

@@ -1,0 +1,149 @@
+"""A function traced once, so that its code can key a cache and its numbers can be arguments.
+
+`jax.jit` keys on the function object: a fresh lambda compiles again, and a changed global goes
+unseen. Two programs are equal when they do the same operations, whatever numbers they hold.
+"""
+
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+Apply = Callable[[Any, list[Any]], list[Any]]
+_CUSTOM_DERIVATIVES = {"custom_jvp_call", "custom_vjp_call"}
+_NESTED_KEYS: "weakref.WeakKeyDictionary[Any, Hashable]" = weakref.WeakKeyDictionary()
+
+
+def bind(equation: Any, operands: list[Any]) -> list[Any]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def interpret(
+    jaxpr: Any, inputs: Sequence[Any], apply: Apply, literal: Callable[[Any], Any]
+) -> list[Any]:
+    """Run a jaxpr on its constants and arguments, with our own meaning for each operation."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return literal(atom) if isinstance(atom, core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        results = apply(equation, [read(atom) for atom in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def equations_within(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for nested in core.jaxprs_in_params(equation.params):
+            yield from equations_within(nested)
+
+
+class Program:
+    """The operations of a traced function, without its floating-point numbers."""
+
+    def __init__(self, jaxpr: Any, rules: Hashable):
+        self.constvars, self.invars = jaxpr.constvars, jaxpr.invars
+        self.eqns, self.outvars = jaxpr.eqns, jaxpr.outvars
+        self._key = (_structure(jaxpr, hoisted=True), rules)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"<{len(self.eqns)} operations>"
+
+    def uses(self, primitive: str) -> bool:
+        return any(eqn.primitive.name == primitive for eqn in equations_within(self))
+
+    def run(
+        self,
+        numbers: Sequence[Any],
+        arguments: Sequence[Any],
+        apply: Apply = bind,
+        lift: Callable[[Any], Any] = lambda value: value,
+    ) -> list[Any]:
+        count = len(self.constvars)
+        hoisted = iter(numbers[count:])
+        return interpret(
+            self,
+            [*map(lift, numbers[:count]), *arguments],
+            apply,
+            lambda atom: lift(next(hoisted) if _is_float(atom) else atom.val),
+        )
+
+
+def trace(function: Callable[..., list[Array]], *shapes: Any) -> tuple[Program, list[Any]]:
+    """The program of a function whose first result is a scalar, and the numbers it holds."""
+    closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*shapes)
+    jaxpr, rules = closed.jaxpr, None
+    if any(eqn.primitive.name in _CUSTOM_DERIVATIVES for eqn in equations_within(jaxpr)):
+        rules = _derivative_rules(closed, shapes)
+    atoms = [atom for eqn in jaxpr.eqns for atom in eqn.invars] + list(jaxpr.outvars)
+    literals = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if _is_float(atom)]
+    return Program(jaxpr, rules), [*closed.consts, *literals]
+
+
+def _derivative_rules(closed: Any, shapes: Any) -> Hashable:
+    """Custom rules are opaque functions; what they do shows only in the derivative's trace."""
+
+    def derivative(consts: list[Any], *arguments: Any) -> Any:
+        def value(arguments: Any) -> Array:
+            return jax.core.eval_jaxpr(closed.jaxpr, consts, *jax.tree.leaves(arguments))[0]
+
+        return jax.linearize(value, arguments)[1].args
+
+    traced = jax.make_jaxpr(derivative)(closed.consts, *shapes)
+    return _structure(traced.jaxpr, hoisted=True), _parameter_key(list(traced.consts))
+
+
+def _is_float(atom: Any) -> bool:
+    return isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+
+
+def _structure(jaxpr: Any, hoisted: bool) -> Hashable:
+    numbering = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    steps: list[Hashable] = [var.aval for var in numbering]
+
+    def operand(atom: Any) -> Hashable:
+        if not isinstance(atom, core.Literal):
+            return numbering[atom]
+        return atom.aval, hoisted and _is_float(atom) or np.asarray(atom.val).tobytes()
+
+    for eqn in jaxpr.eqns:
+        opaque = eqn.primitive.name in _CUSTOM_DERIVATIVES
+        parameters = {"call": eqn.params["call_jaxpr"]} if opaque else eqn.params
+        keys = tuple(map(_parameter_key, parameters.values()))
+        steps.append((eqn.primitive, tuple(map(operand, eqn.invars)), keys))
+        numbering.update((var, len(numbering)) for var in eqn.outvars)
+    return tuple(steps), tuple(map(operand, jaxpr.outvars))
+
+
+def _parameter_key(value: Any) -> Hashable:
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        if value not in _NESTED_KEYS:
+            structure = _structure(getattr(value, "jaxpr", value), hoisted=False)
+            _NESTED_KEYS[value] = structure, _parameter_key(list(getattr(value, "consts", ())))
+        return _NESTED_KEYS[value]
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter_key, value))
+    if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
+        return value.shape, np.asarray(value).tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return object()  # equal to nothing: compile again rather than risk a stale answer
+    return value

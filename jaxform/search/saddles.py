@@ -1,0 +1,45 @@
+"""Tells a saddle of the distance from a minimum, for searches that do not avoid saddles."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxform._arrays import dot, norm
+from jaxform.model.standard import Model
+from jaxform.search.methods.quasi_newton import generic_direction
+from jaxform.search.point import Point
+
+_MOST_DIRECTIONS = 12
+_DIFFERENCE_STEP = 0.03
+_ARCS = np.array([-0.4, -0.1, 0.1, 0.4])
+# Shallower dips than this are the ripples of a noisy g.
+_DEPTH = 2e-4
+
+
+def is_saddle(model: Model, point: Point) -> Array:
+    """Whether the surface comes nearer the origin beside the point.
+
+    Lanczos' method finds the direction in which it bends most towards the origin. Values along
+    that direction then decide, so a wrong curvature can raise no false alarm.
+    """
+    count = min(model.size - 1, _MOST_DIRECTIONS)
+    if count == 0:
+        return jnp.array(False)
+
+    def extend(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        basis, vector = carry
+        for _ in range(2):
+            vector -= dot(vector, point.alpha) * point.alpha + dot(basis, vector) @ basis
+            vector /= jnp.maximum(norm(vector), 1e-18)
+        turned = (model.gradient(point.u + _DIFFERENCE_STEP * vector) - point.gradient) / point.slope
+        return (basis.at[k].set(vector), turned), turned
+
+    empty = jnp.zeros((count, model.size)), jnp.asarray(generic_direction(model.size))
+    (basis, _), turns = lax.scan(extend, empty, jnp.arange(count))
+    bending = jnp.nan_to_num(jnp.sign(point.beta) * basis @ turns.T)
+    direction = jnp.linalg.eigh(bending)[1][:, 0] @ basis
+    beside = point.u + _ARCS[:, None] * jnp.minimum(jnp.abs(point.beta), 1.0) * direction
+    beside *= ((jnp.abs(point.beta) - _DEPTH - 2 * point.noise) / norm(beside))[:, None]
+    crossed = jnp.sign(point.beta) * jax.vmap(model.value)(beside) < 0
+    return jnp.any(crossed) & (jnp.abs(point.beta) > 10 * _DEPTH)
