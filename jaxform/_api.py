@@ -3,6 +3,9 @@
 from jaxform import _precision
 from jaxform.analysis.form import form
 from jaxform.analysis.form_result import FormResult
+from jaxform.batch.frame import to_frame
+from jaxform.batch.sweep import sweep
+from jaxform.batch.table import grid
 from jaxform.distributions.base import Distribution
 from jaxform.distributions.exponential import Exponential, Rayleigh
 from jaxform.distributions.extreme import GEV, Frechet, Gumbel, GumbelMin, Weibull
@@ -46,4 +49,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "form",
+    "grid",
+    "sweep",
+    "to_frame",
 ]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 Tree = TypeVar("Tree")
 Value = TypeVar("Value")
@@ -30,6 +31,13 @@ class ByName(dict[Any, Value]):
 def is_concrete(tree: Any) -> bool:
     """Whether the values are known now, as they are outside `jit`, `vmap` and `grad`."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def outside_transformations() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is tracing the caller."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(here == get_opaque_trace_state())
 
 
 def now_if_concrete(tree: Any) -> AbstractContextManager[Any]:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxform._arrays import ByName, as_count, as_positive, as_real, dot, is_concrete, nan_unless
+from jaxform._arrays import ByName, as_count, as_positive, as_real, dot, is_concrete, nan_unless, outside_transformations
 from jaxform.analysis.form_result import Calls, DesignPoint, FormResult, Iterate, Rows
 from jaxform.analysis.implicit import differentiable
 from jaxform.distributions import standard_normal as normal
+from jaxform.model.fusion import compiled
 from jaxform.model.layout import entries, suggestion
 from jaxform.model.problem import Problem
 from jaxform.model.space import Space
@@ -91,7 +92,7 @@ def count_of_starts(model: Model, starts: int = DEFAULT_STARTS) -> int:
 
 def checked(result: FormResult) -> FormResult:
     """The result, unless it is one concrete failure."""
-    if is_concrete(result) and np.ndim(result.converged) == 0 and not result.converged:
+    if outside_transformations() and np.ndim(result.converged) == 0 and not result.converged:
         last = ", ".join(f"{k}={value:.6g}" for k, value in list(entries(result.x).items())[:12])
         status = result.status
         message = f"FORM did not converge: {status}. {status.advice} The last point was {last}."
@@ -119,7 +120,7 @@ def _start(space: Space, start: Named[str, Any]) -> Array:
     return u
 
 
-@jax.jit
+@compiled()
 def _locate(space: Space, given: ByName[Array]) -> tuple[Array, Array]:
     space, given = lax.stop_gradient((space, given))
     x = space.layout.join(space.layout.split(space.x(space.u_of_mean)) | given)
@@ -127,7 +128,7 @@ def _locate(space: Space, given: ByName[Array]) -> tuple[Array, Array]:
     return space.u(z), z
 
 
-@jax.jit(static_argnames="starts")
+@compiled("starts")
 def solve(model: Model, settings: Settings, starts: int, start: Array | None = None) -> FormResult:
     fixed, settings, start = lax.stop_gradient((model, settings, start))
     outcome = search(fixed, settings, starts, start)

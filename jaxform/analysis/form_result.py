@@ -111,6 +111,10 @@ class FormResult(Printable):
         """A `Status`; for a batch or under `jit`, an array that compares with its members."""
         return as_status(self.status_code)
 
+    def _columns(self) -> dict[str, Any]:
+        named = "beta", "pf", "converged", "status", "iterations", "evaluations", "x", "importance"
+        return {name: getattr(self, name) for name in (*named, "u", "alpha")}
+
     def _report(self) -> Report:
         effort = f"{self.iterations} iterations, {self.evaluations} evaluations"
         x = entries(self.x)

@@ -4,6 +4,7 @@
 unseen. Two programs are equal when they do the same operations, whatever numbers they hold.
 """
 
+import re
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -66,6 +67,10 @@ class Program:
     def __repr__(self) -> str:
         return f"<{len(self.eqns)} operations>"
 
+    def describe(self) -> str:
+        """Text that is the same for equal programs, in any process."""
+        return re.sub(r"0x[0-9a-f]+", "", repr(self._key))
+
     def uses(self, primitive: str) -> bool:
         return any(eqn.primitive.name == primitive for eqn in equations_within(self))
 
@@ -87,11 +92,14 @@ class Program:
 
 
 def trace(function: Callable[..., list[Array]], *shapes: Any) -> tuple[Program, list[Any]]:
-    """The program of a function whose first result is a scalar, and the numbers it holds."""
+    """The program of a function whose first result will be differentiated, and its numbers."""
     closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*shapes)
-    jaxpr, rules = closed.jaxpr, None
-    if any(eqn.primitive.name in _CUSTOM_DERIVATIVES for eqn in equations_within(jaxpr)):
-        rules = _derivative_rules(closed, shapes)
+    custom = any(eqn.primitive.name in _CUSTOM_DERIVATIVES for eqn in equations_within(closed))
+    return program_of(closed, _derivative_rules(closed, shapes) if custom else None)
+
+
+def program_of(closed: Any, rules: Hashable = None) -> tuple[Program, list[Any]]:
+    jaxpr = closed.jaxpr
     atoms = [atom for eqn in jaxpr.eqns for atom in eqn.invars] + list(jaxpr.outvars)
     literals = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if _is_float(atom)]
     return Program(jaxpr, rules), [*closed.consts, *literals]

@@ -231,7 +231,7 @@ def _record(path: Array | None, accepted: Array, index: Array, point: Point) -> 
     if path is None:
         return None
     row = jnp.where(accepted, jnp.append(point.u, point.value), path[index])
-    return path.at[index].set(row)
+    return lax.dynamic_update_index_in_dim(path, row, index, 0)
 
 
 def _merge(lanes: Lane) -> Lane:

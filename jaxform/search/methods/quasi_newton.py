@@ -18,7 +18,8 @@ _NUDGE = 3e-3
 class _State(NamedTuple):
     inverse_hessian: bfgs.InverseHessian
     u: Array
-    alpha: Array
+    gradient: Array
+    multiplier: Array
     step: Array
     # Per unit of G, the merit's price for leaving the surface; and the merit's linear change.
     penalty: Array
@@ -36,9 +37,8 @@ class QuasiNewton(Method):
     """Sequential quadratic programming with an inverse BFGS update: no linear solve, no Hessian.
 
     The step minimises ½ dᵀH⁻¹d + u·d on the linearised surface, and is shortened until the merit
-    ½‖u‖² + c|G| falls. H learns from the turning of the unit normal alone, so neither the scale
-    of g nor its steepening matters. The first step is nudged sideways, because a search that
-    starts on a line of symmetry stays on it, and may end at a saddle.
+    ½‖u‖² + c|G| falls. The first step is nudged sideways, because a search that starts on a
+    line of symmetry stays on it, and may end at a saddle.
     """
 
     budget: ClassVar[int] = 200
@@ -47,12 +47,13 @@ class QuasiNewton(Method):
     def init(self, point: Point) -> _State:
         zero = jnp.zeros(())
         identity = bfgs.identity(point.u.size)
-        return _State(identity, point.u, point.alpha, point.u, zero, zero, jnp.array(True))
+        return _State(identity, point.u, point.gradient, zero, point.u, zero, zero, jnp.array(True))
 
     def step(self, point: Point, state: _State) -> tuple[Array, _State]:
         u, alpha, distance = point.u, point.alpha, point.distance
         radius, s = norm(u), u - state.u
-        inverse = state.inverse_hessian.updated(s, s - dot(alpha, u) * (alpha - state.alpha))
+        turn = state.multiplier * (point.gradient - state.gradient)
+        inverse = state.inverse_hessian.updated(s, s + turn)
         h_u, h_alpha = inverse.times(u), inverse.times(alpha)
         multiplier = (distance + dot(alpha, h_u)) / dot(alpha, h_alpha)
         step = multiplier * h_alpha - h_u
@@ -63,7 +64,8 @@ class QuasiNewton(Method):
         price = 1.5 * jnp.maximum(jnp.abs(multiplier), radius)
         change = share * (dot(u, step) - price * jnp.abs(distance))
         step *= share
-        state = _State(inverse, u, alpha, step, price / point.slope, change, jnp.array(False))
+        multiplier, penalty = multiplier / point.slope, price / point.slope
+        state = _State(inverse, u, point.gradient, multiplier, step, penalty, change, jnp.array(False))
         return u + step, state
 
     def accept(self, point: Point, trial: Point, state: _State) -> Array:
@@ -76,5 +78,5 @@ class QuasiNewton(Method):
         return trial.usable & ((rise <= 1e-4 * state.change + rounding) | closing_in)
 
     def retry(self, point: Point, trial: Point, state: _State) -> tuple[Array, _State]:
-        state = state._replace(step=0.4 * state.step, change=0.4 * state.change)
+        state = state._replace(step=0.3 * state.step, change=0.3 * state.change)
         return point.u + state.step, state

@@ -1,0 +1,1 @@
+"""Sweeps: chunks, devices, workers and checkpoints."""

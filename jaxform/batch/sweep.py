@@ -1,0 +1,103 @@
+"""One function over many rows."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxform._arrays import as_count, outside_transformations
+from jaxform.batch.checkpoint import Checkpoint, blocks_of
+from jaxform.batch.kernel import Kernel
+from jaxform.batch.local import LocalRunner
+from jaxform.batch.table import as_table
+from jaxform.batch.workers import Block, as_executor, job_for, run_remotely
+
+_LARGEST_BLOCK_ROWS, _LARGEST_BLOCK_BYTES = 1 << 18, 1 << 26
+
+
+def sweep(
+    fn: Callable[..., Any],
+    table: Any,
+    *,
+    progress: bool | None = None,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    block_size: int | None = None,
+    in_memory: bool = True,
+) -> Any:
+    """Call `fn(**row)` for each row, and return its results stacked, as NumPy arrays.
+
+    Args:
+        fn: Any JAX function of one row. It is compiled once, whatever the number of rows.
+        table: A dict of columns, a DataFrame, or a `jf.grid`.
+        progress: Whether to show a bar; by default, on long runs in a terminal or notebook.
+        chunk_size: The rows run side by side; by default chosen from the problem and device.
+        devices: The local devices to use; by default all.
+        executor: A `concurrent.futures.Executor` or a Dask `Client` to run the blocks on.
+        checkpoint: A folder that keeps finished blocks, from which the same call resumes.
+        block_size: The rows in a checkpoint's block or an executor's task.
+        in_memory: If false, the results are memory-mapped files in the checkpoint folder.
+    """
+    if not outside_transformations():
+        raise TypeError("sweep returns NumPy arrays; inside jit, vmap or grad use jax.vmap instead")
+    if not in_memory and checkpoint is None:
+        raise ValueError("in_memory=False needs a checkpoint folder to keep the results in")
+    table, devices = as_table(table), list(devices or jax.local_devices())
+    chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
+    engine = None if executor is None else as_executor(executor)
+    kernel = Kernel(fn, table, devices[0].platform, chunk_size)
+    runner, structure = LocalRunner(kernel, devices), jax.tree.structure(kernel.outputs)
+    with _progress_bar(len(table), progress) as bar:
+        if checkpoint is None and engine is None or not len(table):
+            return structure.unflatten(runner.run(table, 0, len(table), bar.update))
+
+        block_rows = _block_rows(kernel, len(table), block_size, engine[1] if engine else 1)
+        store = None if checkpoint is None else Checkpoint(checkpoint, table, kernel, block_rows)
+        if store:
+            store.verify(lambda row: runner.run(table, row, row + 1, lambda rows: None))
+        results = kernel.allocate(len(table) if in_memory else 0)
+
+        def keep(block: Block, arrays: list[np.ndarray]) -> None:
+            for whole, part in zip(results, arrays, strict=True) if in_memory else ():
+                whole[slice(*block)] = part
+
+        def missing() -> Iterator[Block]:
+            for block in store.blocks() if store else blocks_of(len(table), block_rows):
+                if store and (arrays := store.load(block[0])) is not None:
+                    keep(block, arrays)
+                    bar.update(block[1] - block[0])
+                else:
+                    yield block
+
+        finished: Any = ((block, runner.run(table, *block, bar.update)) for block in missing())
+        if engine:
+            finished = run_remotely(*engine, job_for(fn, table, kernel, chunk_size), table, missing())
+        with contextlib.closing(finished):
+            for block, arrays in finished:
+                if store:
+                    store.save(block[0], arrays)
+                keep(block, arrays)
+                bar.update(len(arrays[0]) if engine else 0)
+    return structure.unflatten(store.on_disk() if store and not in_memory else results)
+
+
+def _block_rows(kernel: Kernel, rows: int, given: int | None, workers: int) -> int:
+    if given is not None:
+        return as_count(given, "block_size")
+    largest = min(_LARGEST_BLOCK_ROWS, _LARGEST_BLOCK_BYTES // kernel.row_bytes)
+    wanted = min(rows // max(64, 4 * workers), largest)
+    # Whole chunks, so that every row sits where it would in one uninterrupted run.
+    return max(wanted // kernel.chunk, 1) * kernel.chunk
+
+
+def _progress_bar(rows: int, wanted: bool | None) -> tqdm:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if wanted is None else wanted
+    return tqdm(total=rows, unit="row", unit_scale=True, disable=not shown, delay=0 if wanted else 2)

@@ -1,0 +1,144 @@
+"""Runs blocks of rows on an executor that the user already has."""
+
+import collections
+import concurrent.futures
+import dataclasses
+import itertools
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import cloudpickle
+import jax
+import numpy as np
+
+from jaxform.batch.kernel import Kernel
+from jaxform.batch.local import LocalRunner
+from jaxform.batch.table import Columns, Table
+
+Block = tuple[int, int]
+_IMPORTED_BY = os.getpid()
+_JOBS_REMEMBERED = 4
+_runners: collections.OrderedDict[bytes, LocalRunner] = collections.OrderedDict()
+_preparing = threading.Lock()
+_helpers: dict[int, Any] = {}
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """All that a worker needs besides the rows. It holds no JAX object."""
+
+    function: bytes
+    key_types: dict[str, str]
+    chunk: int | None
+    float64: bool
+    platform: str
+    digest: str
+
+
+def as_executor(executor: Any) -> tuple[concurrent.futures.Executor, int]:
+    """The executor, and about how many blocks it can run at once."""
+    if hasattr(executor, "get_executor"):  # a Dask client
+        return executor.get_executor(pure=False), sum(executor.nthreads().values()) or 8
+    if not isinstance(executor, concurrent.futures.Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}"
+        )
+    return executor, getattr(executor, "_max_workers", 8)
+
+
+def job_for(fn: Callable[..., Any], table: Table, kernel: Kernel, chunk: int | None) -> Job:
+    try:
+        function = cloudpickle.dumps(fn)
+    except (TypeError, pickle.PicklingError) as error:
+        raise TypeError(f"the swept function cannot be sent to workers: {error}") from error
+    platform = jax.default_backend()
+    return Job(function, table.key_types, chunk, kernel.float64, platform, kernel.digest())
+
+
+def run_remotely(
+    executor: concurrent.futures.Executor, width: int, job: Job, table: Table, blocks: Iterable[Block]
+) -> Iterator[tuple[Block, list[np.ndarray]]]:
+    """Yields blocks as they finish, with few enough in flight that memory stays flat."""
+    waiting = iter(blocks)
+    flying: dict[concurrent.futures.Future[list[np.ndarray]], Block] = {}
+    try:
+        while True:
+            for block in itertools.islice(waiting, 2 * width + 8 - len(flying)):
+                flying[executor.submit(run_block, job, table.rows(*block))] = block
+            if not flying:
+                return
+            done, _ = concurrent.futures.wait(flying, return_when="FIRST_COMPLETED")
+            # Successes first, so that they are saved before a failure ends the sweep.
+            for future in sorted(done, key=lambda future: future.exception() is not None):
+                yield flying.pop(future), future.result()
+    finally:
+        for future in flying:
+            future.cancel()
+
+
+def run_block(job: Job, columns: Columns) -> list[np.ndarray]:
+    if os.getpid() != _IMPORTED_BY:
+        return _run_in_helper(job, columns)
+    table = Table(columns)
+    table.key_types = job.key_types
+    with jax.enable_x64(job.float64):
+        return _runner(job, table).run(table, 0, len(table), lambda rows: None)
+
+
+def _runner(job: Job, table: Table) -> LocalRunner:
+    key = repr((job.digest, job.chunk)).encode() + job.function
+    with _preparing:
+        if key not in _runners:
+            devices = jax.local_devices()
+            kernel = Kernel(pickle.loads(job.function), table, devices[0].platform, job.chunk)
+            if devices[0].platform == job.platform and kernel.digest() != job.digest:
+                raise RuntimeError(
+                    "the swept function computes something else on a worker than it does here. "
+                    "Workers need the same versions of jaxform, JAX and your modules, and do not "
+                    "see changes made to an imported module's globals."
+                )
+            _runners[key] = LocalRunner(kernel, devices, threads=len(devices))
+            if len(_runners) > _JOBS_REMEMBERED:
+                _runners.popitem(last=False)
+        return _runners[key]
+
+
+def _run_in_helper(job: Job, columns: Columns) -> list[np.ndarray]:
+    """JAX deadlocks after a fork, which is how a process pool starts on Linux by default."""
+    if os.getpid() not in _helpers:
+        _helpers[os.getpid()] = subprocess.Popen(
+            [sys.executable, "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        )
+    helper = _helpers[os.getpid()]
+    pickle.dump((job, columns), helper.stdin)
+    helper.stdin.flush()
+    try:
+        reply = pickle.load(helper.stdout)
+    except EOFError:
+        del _helpers[os.getpid()]
+        raise RuntimeError(f"a sweep's worker died with exit code {helper.wait()}") from None
+    if isinstance(reply, Exception):
+        raise reply
+    return reply
+
+
+def serve() -> None:
+    """The helper's side: answers requests until its parent goes."""
+    with os.fdopen(os.dup(1), "wb") as replies:
+        os.dup2(2, 1)  # whatever the user's code prints must not land among the replies
+        while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
+            request = pickle.load(sys.stdin.buffer)
+            try:
+                reply: Any = run_block(*request)
+            except Exception as error:
+                reply = error
+            cloudpickle.dump(reply, replies)
+            replies.flush()

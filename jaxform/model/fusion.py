@@ -1,0 +1,107 @@
+"""Asks XLA's CPU backend to compile a small computation as one kernel.
+
+By default it emits a kernel per operation group, about 140 for a search, each compiled and
+launched on its own. One kernel compiles in half the time and runs a small search several times
+faster. The request is an attribute that XLA itself puts on small loops. Its emitter lacks some
+operations, so we ask only for those listed here, and only of JAX versions we have tested.
+"""
+
+import functools
+import inspect
+import math
+import weakref
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxform._arrays import outside_transformations
+from jaxform.model.program import equations_within
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_TESTED_JAX = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+# From 4096 elements XLA hands reductions to a library, which cannot be called from a kernel.
+_LARGEST_ARRAY = 4000
+_SUPPORTED = frozenset(
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
+    ceil clamp concatenate cond convert_element_type copy cos cosh custom_jvp_call
+    custom_vjp_call digamma div dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge
+    gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or
+    pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
+    round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient
+    sub tan tanh transpose unstack while xor""".split()  # noqa: SIM905
+)
+_LIGHT: "weakref.WeakKeyDictionary[Any, bool]" = weakref.WeakKeyDictionary()
+
+
+def largest_array(jaxpr: Any) -> int:
+    """The number of elements in the largest intermediate."""
+    shapes = (getattr(v.aval, "shape", ()) for eqn in equations_within(jaxpr) for v in eqn.outvars)
+    return max(map(math.prod, shapes), default=1)
+
+
+def fits_one_kernel(jaxpr: Any, platform: str) -> bool:
+    return (
+        _TESTED_JAX
+        and platform == "cpu"
+        and all(eqn.primitive.name in _SUPPORTED for eqn in equations_within(jaxpr))
+        and largest_array(jaxpr) <= _LARGEST_ARRAY
+    )
+
+
+def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Array]:
+    """`function(*arguments)`, and a token that the outermost jit must return.
+
+    XLA aborts on a kernel with an operand that nothing reads, so the token reads them all. For
+    the same reason `function` must close over no traced value.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    empty = {i: np.zeros(leaf.shape, leaf.dtype) for i, leaf in enumerate(leaves) if not leaf.size}
+
+    @jax.jit
+    def kernel(operands: dict[int, Array]) -> tuple[Array, Any]:
+        token = sum((jnp.ravel(x)[0].astype(float) for x in operands.values()), jnp.zeros(()))
+        restored = [leaf for _, leaf in sorted({**operands, **empty}.items())]
+        return token, function(*structure.unflatten(restored))
+
+    token, results = kernel({i: leaf for i, leaf in enumerate(leaves) if leaf.size})
+    return results, set_xla_metadata(token, xla_cpu_small_call="true", inlineable="false")
+
+
+def _is_light(jaxpr: Any) -> bool:
+    """Whether one run is so brief that optimising the kernel would never pay."""
+    if jaxpr not in _LIGHT:
+        brief = all(eqn.params.get("length", 0) <= 100 for eqn in equations_within(jaxpr))
+        _LIGHT[jaxpr] = brief and fits_one_kernel(jaxpr, jax.default_backend())
+    return _LIGHT[jaxpr]
+
+
+def compiled(*static: str) -> Callable[[Function], Function]:
+    """`jax.jit`, but quick to compile for one small problem. Transformations see the plain jit."""
+
+    def decorate(function: Function) -> Function:
+        plain = jax.jit(function, static_argnames=static)
+        signature = inspect.signature(function)
+
+        @functools.wraps(function)
+        def whole(*args: Any, **kwargs: Any) -> Any:
+            given = signature.bind(*args, **kwargs).arguments
+            fixed = {name: given.pop(name) for name in static if name in given}
+            return as_one_kernel(lambda given: plain(**given, **fixed), dict(given))
+
+        unoptimised = {"xla_backend_optimization_level": 0}
+        quick = jax.jit(whole, static_argnames=static, compiler_options=unoptimised)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            light = outside_transformations() and _is_light(plain.trace(*args, **kwargs).jaxpr)
+            return quick(*args, **kwargs)[0] if light else plain(*args, **kwargs)
+
+        return cast(Function, call)
+
+    return decorate
