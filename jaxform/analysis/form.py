@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxform._arrays import ByName, as_count, as_positive, as_real, dot, is_concrete, nan_unless, outside_transformations
+from jaxform._arrays import (
+    ByName,
+    as_count,
+    as_positive,
+    as_real,
+    dot,
+    is_concrete,
+    nan_unless,
+    outside_transformations,
+)
 from jaxform.analysis.form_result import Calls, DesignPoint, FormResult, Iterate, Rows
 from jaxform.analysis.implicit import differentiable
 from jaxform.distributions import standard_normal as normal
@@ -109,7 +118,10 @@ def _start(space: Space, start: Named[str, Any]) -> Array:
         if name not in layout.names:
             hint = suggestion(name, layout.names)
             raise ValueError(f"start names {name!r}, which is not a random variable{hint}")
-        given[name], shape = as_real(value, f"the start of {name!r}"), layout.shapes[layout.names.index(name)]
+        given[name], shape = (
+            as_real(value, f"the start of {name!r}"),
+            layout.shapes[layout.names.index(name)],
+        )
         if given[name].shape not in ((), shape):
             raise ValueError(f"the start of {name!r} has shape {given[name].shape}, not {shape}")
     u, z = _locate(space, given)
@@ -152,7 +164,9 @@ def solve(model: Model, settings: Settings, starts: int, start: Array | None = N
         on_kink=best.on_corner,
         iterations=counts.iterations,
         evaluations=counts.values,
-        calls=Calls(counts.values, counts.gradients, counts.gradients * settings.method.uses_hessian),
+        calls=Calls(
+            counts.values, counts.gradients, counts.gradients * settings.method.uses_hessian
+        ),
         boundary_hits=counts.boundary_hits,
         design_points=Rows(
             jax.vmap(_design_point, (None, 0))(model, outcome.distinct),

@@ -119,7 +119,10 @@ class FormResult(Printable):
         effort = f"{self.iterations} iterations, {self.evaluations} evaluations"
         x = entries(self.x)
         if self.status != Status.CONVERGED:
-            last = Table(("variable", "last x", "u"), list(zip(x, x.values(), np.asarray(self.u), strict=True)))
+            last = Table(
+                ("variable", "last x", "u"),
+                list(zip(x, x.values(), np.asarray(self.u), strict=True)),
+            )
             return [f"FORM: {self.status} ({effort})", self.status.advice, last, *self.notes]
         columns = np.asarray(self.u), np.asarray(self.alpha), entries(self.importance).values()
         rows = [

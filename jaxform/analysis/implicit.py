@@ -98,7 +98,9 @@ def _beta_jvp(primals: tuple[Model, End], tangents: Any) -> tuple[Array, Array]:
         by_theta = model.value_and_grad(
             lambda theta: dot(shares, jax.vmap(rebuild(theta).piece, (None, 0))(u, anchors))
         )(theta)[1]
-        beta_dot += where_linear(end.on_corner, functools.partial(inner_product, by_theta), theta_dot)
+        beta_dot += where_linear(
+            end.on_corner, functools.partial(inner_product, by_theta), theta_dot
+        )
     return beta, beta_dot
 
 

@@ -95,7 +95,9 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError):
             newer = readable = False
         if newer:
-            raise self._refuse(f"has format version {found['version']}, which needs a newer jaxform")
+            raise self._refuse(
+                f"has format version {found['version']}, which needs a newer jaxform"
+            )
         if not readable:
             raise self._refuse("has a manifest that is damaged or not jaxform's")
         if found["table"] != self.wanted["table"]:
@@ -139,10 +141,22 @@ class Checkpoint:
         rows = min(self.block_rows, self.manifest["rows"] - start)
         try:
             with self._path(start).open("rb") as file, np.load(file, allow_pickle=False) as block:
-                if block.zip.testzip() or block["id"] != self.manifest["id"] or block["start"] != start:
+                if (
+                    block.zip.testzip()
+                    or block["id"] != self.manifest["id"]
+                    or block["start"] != start
+                ):
                     return None
                 arrays = [block[output["array"]] for output in self.manifest["outputs"]]
-        except (OSError, ValueError, KeyError, EOFError, RuntimeError, TypeError, zipfile.BadZipFile):
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            EOFError,
+            RuntimeError,
+            TypeError,
+            zipfile.BadZipFile,
+        ):
             return None
         leaves = zip(arrays, self.kernel.leaves, strict=True)
         return arrays if all(a.shape == (rows, *leaf.shape) for a, leaf in leaves) else None

@@ -98,7 +98,12 @@ class Kernel:
 
 @jax.jit(static_argnums=(0, 1, 2))
 def _run_chunks(
-    program: Program, chunk: int, fused: bool, numbers: list[Any], columns: list[Array], count: Array
+    program: Program,
+    chunk: int,
+    fused: bool,
+    numbers: list[Any],
+    columns: list[Array],
+    count: Array,
 ) -> tuple[list[Array], Array | None]:
     avals = [atom.aval for atom in program.outvars]
     blank = [jnp.zeros((len(columns[0]), *aval.shape), aval.dtype) for aval in avals]

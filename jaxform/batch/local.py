@@ -63,7 +63,9 @@ class LocalRunner:
             self._compiled = run_next(self.seats[0])
         with concurrent.futures.ThreadPoolExecutor(len(self.seats)) as pool:
             try:
-                for job in concurrent.futures.as_completed([pool.submit(work, s) for s in self.seats]):
+                for job in concurrent.futures.as_completed(
+                    [pool.submit(work, s) for s in self.seats]
+                ):
                     job.result()
             finally:
                 with lock:

@@ -78,7 +78,9 @@ def sweep(
 
         finished: Any = ((block, runner.run(table, *block, bar.update)) for block in missing())
         if engine:
-            finished = run_remotely(*engine, job_for(fn, table, kernel, chunk_size), table, missing())
+            finished = run_remotely(
+                *engine, job_for(fn, table, kernel, chunk_size), table, missing()
+            )
         with contextlib.closing(finished):
             for block, arrays in finished:
                 if store:
@@ -100,4 +102,6 @@ def _block_rows(kernel: Kernel, rows: int, given: int | None, workers: int) -> i
 def _progress_bar(rows: int, wanted: bool | None) -> tqdm:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched if wanted is None else wanted
-    return tqdm(total=rows, unit="row", unit_scale=True, disable=not shown, delay=0 if wanted else 2)
+    return tqdm(
+        total=rows, unit="row", unit_scale=True, disable=not shown, delay=0 if wanted else 2
+    )

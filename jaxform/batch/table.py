@@ -26,7 +26,9 @@ class Table(Mapping[str, np.ndarray]):
         for name, column in columns.items():
             if not isinstance(name, str) or name in self._stored:
                 raise ValueError(f"column names must be different strings; {name!r} is not")
-            if isinstance(column, jax.Array) and jax.dtypes.issubdtype(column.dtype, jax.dtypes.prng_key):
+            if isinstance(column, jax.Array) and jax.dtypes.issubdtype(
+                column.dtype, jax.dtypes.prng_key
+            ):
                 self.key_types[name] = str(jax.random.key_impl(column))
                 column = jax.random.key_data(column)
             self._stored[name] = _as_column(name, column)
@@ -84,7 +86,9 @@ class Grid(Table):
 
     def rows(self, start: int, stop: int) -> Columns:
         indices = np.unravel_index(np.arange(start, min(stop, len(self))), self.shape)
-        return {name: axis[i] for (name, axis), i in zip(self._stored.items(), indices, strict=True)}
+        return {
+            name: axis[i] for (name, axis), i in zip(self._stored.items(), indices, strict=True)
+        }
 
     def _in_order(self) -> list[str]:
         return list(self._stored)

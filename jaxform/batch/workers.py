@@ -61,7 +61,11 @@ def job_for(fn: Callable[..., Any], table: Table, kernel: Kernel, chunk: int | N
 
 
 def run_remotely(
-    executor: concurrent.futures.Executor, width: int, job: Job, table: Table, blocks: Iterable[Block]
+    executor: concurrent.futures.Executor,
+    width: int,
+    job: Job,
+    table: Table,
+    blocks: Iterable[Block],
 ) -> Iterator[tuple[Block, list[np.ndarray]]]:
     """Yields blocks as they finish, with few enough in flight that memory stays flat."""
     waiting = iter(blocks)

@@ -121,7 +121,10 @@ class Beta(Family):
         yield from super()._rules()
         if (std := self._given_std()) is not None:
             bounds = self._beside()
-            below, above = self.given["mean"] - bounds["lower"], bounds["upper"] - self.given["mean"]
+            below, above = (
+                self.given["mean"] - bounds["lower"],
+                bounds["upper"] - self.given["mean"],
+            )
             yield (below > 0) & (above > 0), "mean must lie between lower and upper"
             yield (
                 (below / std) * (above / std) > 1,

@@ -53,9 +53,9 @@ class Triangular(Family):
     @staticmethod
     def _x(z: Array, lower: Array, mode: Array, upper: Array) -> Array:
         width, left, right = upper - lower, mode - lower, upper - mode
-        rising = jnp.where(
-            z > 0, normal.cdf(-z) * width > right, normal.cdf(z) * width <= left
-        ) & (left > 0) | (right <= 0)
+        rising = jnp.where(z > 0, normal.cdf(-z) * width > right, normal.cdf(z) * width <= left) & (
+            left > 0
+        ) | (right <= 0)
         inward = jnp.where(rising, 1.0, -1.0)
         foot, head = jnp.where(rising, lower, upper), jnp.where(rising, upper, lower)
         side, other_side = jnp.where(rising, left, right), jnp.where(rising, right, left)

@@ -98,7 +98,9 @@ class _Window(Distribution):
         below, above = normal.log_cdf(z), normal.log_cdf(-z)
 
         def blend(sign: float) -> Array:
-            at_lower, at_upper = (normal.log_cdf(sign * end) for end in (self.z_lower, self.z_upper))
+            at_lower, at_upper = (
+                normal.log_cdf(sign * end) for end in (self.z_lower, self.z_upper)
+            )
             return jnp.logaddexp(at_lower + above, at_upper + below)
 
         inward, bound, z_bound, margin = self._nearer_bound(z > 0)

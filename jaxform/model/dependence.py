@@ -112,9 +112,7 @@ def _check_matrix(matrix: Any, labels: list[str]) -> None:
 
 def _check_range(value: Any, first: str, second: str) -> None:
     if is_concrete(value) and not abs(value) <= 1:
-        raise ValueError(
-            f"the correlation of {first!r} and {second!r} is {value}, outside [-1, 1]"
-        )
+        raise ValueError(f"the correlation of {first!r} and {second!r} is {value}, outside [-1, 1]")
 
 
 def _slack() -> float:

@@ -35,7 +35,9 @@ class Layout:
     @property
     def owners(self) -> list[str]:
         """The variable to which each entry belongs."""
-        return [name for name, size in zip(self.names, self.sizes, strict=True) for _ in range(size)]
+        return [
+            name for name, size in zip(self.names, self.sizes, strict=True) for _ in range(size)
+        ]
 
     @property
     def labels(self) -> list[str]:

@@ -61,7 +61,9 @@ def normal_space_correlations(
         if closed_form:
             results.append(closed_form(pearson[positions], log_std[first], log_std[second]))
         else:
-            results.append(_invert(*mehler_series(distributions, first, second), pearson[positions]))
+            results.append(
+                _invert(*mehler_series(distributions, first, second), pearson[positions])
+            )
     return jnp.concatenate(results)[np.argsort(np.concatenate(order))]
 
 

@@ -41,7 +41,9 @@ class Problem(Printable):
     _weights: list[Any]
     _code: tuple[Any, ...] = eqx.field(static=True)
 
-    def __init__(self, limit_state: Function, variables: Mapping[str, Any], correlation: Any = None):
+    def __init__(
+        self, limit_state: Function, variables: Mapping[str, Any], correlation: Any = None
+    ):
         if not callable(limit_state):
             raise TypeError(f"the limit state must be a function, not {limit_state!r}")
         if not hasattr(variables, "items"):

@@ -78,7 +78,11 @@ class Model(eqx.Module):
     def _arguments(self, x: Array, z: Array) -> list[Array]:
         split = self.space.layout.split
         slopes = split(self.space.marginals.slopes(z)) if self.is_black_box else {}
-        return [*split(x).values(), *self.constants.values(), *jax.lax.stop_gradient(slopes).values()]
+        return [
+            *split(x).values(),
+            *self.constants.values(),
+            *jax.lax.stop_gradient(slopes).values(),
+        ]
 
     def g(self, x: Array, z: Array) -> Array:
         value, *components = self.program.run(self.numbers, self._arguments(x, z))
@@ -126,6 +130,8 @@ class Model(eqx.Module):
         def bend(move: Array) -> Array:
             return (self.value(u + move) - 2 * self.value(u) + self.value(u - move)) / step**2
 
-        both = jax.vmap(jax.vmap(bend))(moves[:, None] + moves * (1 - jnp.eye(self.size))[..., None])
+        both = jax.vmap(jax.vmap(bend))(
+            moves[:, None] + moves * (1 - jnp.eye(self.size))[..., None]
+        )
         along = jnp.diag(both)
         return (both - along - along[:, None]) / 2 + jnp.diag(1.5 * along)

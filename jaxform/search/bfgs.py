@@ -51,7 +51,9 @@ class Limited(NamedTuple):
 
     def updated(self, s: Array, y: Array) -> "Limited":
         newest = s, y, _weight(s, y)
-        return Limited(*(jnp.concatenate([a[1:], b[None]]) for a, b in zip(self, newest, strict=True)))
+        return Limited(
+            *(jnp.concatenate([a[1:], b[None]]) for a, b in zip(self, newest, strict=True))
+        )
 
 
 InverseHessian = Dense | Limited

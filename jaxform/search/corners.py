@@ -87,7 +87,9 @@ def find_corner(
             lambda step: step / 2,
             direction * jnp.minimum(1.0, 3 / norm(direction)),
         )
-        order = jnp.argsort(-jnp.where(known, jnp.where(weights > 0, weights, -abs(gaps)), -jnp.inf))
+        order = jnp.argsort(
+            -jnp.where(known, jnp.where(weights > 0, weights, -abs(gaps)), -jnp.inf)
+        )
         corner = Corner(anchors[order], weights[order])
         running = ~converged & (state.iterations < _MOST_ITERATIONS) & jnp.isfinite(norm(step))
         u = jnp.where(running, u + step, u)

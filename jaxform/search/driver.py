@@ -103,7 +103,9 @@ class Driver(eqx.Module):
         )
 
     def run_one(self, lane: Lane) -> Lane:
-        return lax.while_loop(lambda lane: lane.status == RUNNING, lambda lane: self._trip(lane), lane)
+        return lax.while_loop(
+            lambda lane: lane.status == RUNNING, lambda lane: self._trip(lane), lane
+        )
 
     def run_many(self, lanes: Lane) -> Lane:
         return lax.while_loop(
@@ -140,7 +142,11 @@ class Driver(eqx.Module):
         converged &= true.residual <= jnp.maximum(self.settings.tolerance(self.model), true.noise)
         point = select(accepted, select(converged, true, trial), lane.point)
         landing, hits = self.settings.mapping._step(
-            self.model.space, self.survey, point.u, proposed, lane.true_slope is None or lane.true_slope
+            self.model.space,
+            self.survey,
+            point.u,
+            proposed,
+            lane.true_slope is None or lane.true_slope,
         )
         beyond = running & (self.side * trial.value <= 0) & (self.side != 0)
         moved = lane._replace(
@@ -244,4 +250,6 @@ def _merge(lanes: Lane) -> Lane:
     joining = jnp.isfinite(least) & (dot(gap, gap) < 0.01 * jnp.minimum(least, 4.0))
     if lanes.witness is not None:
         joining &= lanes.witness.radius > jnp.sqrt(least) - NEARER
-    return lanes._replace(status=jnp.where(joining & (lanes.status == RUNNING), MERGED, lanes.status))
+    return lanes._replace(
+        status=jnp.where(joining & (lanes.status == RUNNING), MERGED, lanes.status)
+    )

@@ -58,7 +58,9 @@ class LineSearch(Method):
         foot = state._replace(length=jnp.zeros(()))
         before = self.merit(point, foot)
         # Near the solution the decrease asked for is smaller than rounding in the merit.
-        blurred = point._replace(value=point.value + jnp.sign(point.value) * point.noise * point.slope)
+        blurred = point._replace(
+            value=point.value + jnp.sign(point.value) * point.noise * point.slope
+        )
         rounding = jnp.abs(self.merit(blurred, foot) - before) + 4 * epsilon() * jnp.abs(before)
         wanted = self.armijo()[0] * state.length * self.descent(point, foot)
         return trial.usable & (self.merit(trial, state) - before <= wanted + rounding)

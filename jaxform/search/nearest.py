@@ -64,7 +64,10 @@ def search(model: Model, settings: Settings, starts: int, start: Array | None = 
     points = jnp.concatenate([first[None], points])
     if model.component is None and model.component_count > 1:
         parts = search_components(model, settings, starts)
-        points, probes = jnp.concatenate([points, parts.best.u]), probes + jnp.sum(parts.counts.values)
+        points, probes = (
+            jnp.concatenate([points, parts.best.u]),
+            probes + jnp.sum(parts.counts.values),
+        )
     padding = (1, len(points) - starts)
     witnesses = Witness(
         jnp.pad(witnesses.radius, padding, constant_values=jnp.inf),
@@ -133,7 +136,9 @@ def _choose(ends: End, lanes: Lane) -> tuple[Array, Array]:
     # A lane stuck on the surface has seen it, even if it never stepped beyond.
     gap = jnp.abs(lanes.point.distance)
     stuck = ~ends.converged & (ends.status != MERGED) & (gap < 0.05)
-    seen = jnp.minimum(lanes.witness.radius, jnp.where(stuck, norm(lanes.point.u) + 3 * gap, jnp.inf))
+    seen = jnp.minimum(
+        lanes.witness.radius, jnp.where(stuck, norm(lanes.point.u) + 3 * gap, jnp.inf)
+    )
     disproved = jnp.min(seen) < jnp.min(radii) - NEARER
     any_converged, any_seen = jnp.any(ends.converged), jnp.isfinite(jnp.min(seen))
     # Without a design point, the lane that came nearest explains the failure best.

@@ -32,7 +32,9 @@ def is_saddle(model: Model, point: Point) -> Array:
         for _ in range(2):
             vector -= dot(vector, point.alpha) * point.alpha + dot(basis, vector) @ basis
             vector /= jnp.maximum(norm(vector), 1e-18)
-        turned = (model.gradient(point.u + _DIFFERENCE_STEP * vector) - point.gradient) / point.slope
+        turned = (
+            model.gradient(point.u + _DIFFERENCE_STEP * vector) - point.gradient
+        ) / point.slope
         return (basis.at[k].set(vector), turned), turned
 
     empty = jnp.zeros((count, model.size)), jnp.asarray(generic_direction(model.size))

@@ -86,5 +86,8 @@ def _least(scores: Array, points: Array) -> Array:
     best, point = scores[:, 0], points[:, 0]
     for k in range(1, scores.shape[1]):
         better = scores[:, k] < best
-        best, point = jnp.minimum(best, scores[:, k]), jnp.where(better[:, None], points[:, k], point)
+        best, point = (
+            jnp.minimum(best, scores[:, k]),
+            jnp.where(better[:, None], points[:, k], point),
+        )
     return point

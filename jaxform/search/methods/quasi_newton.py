@@ -65,7 +65,9 @@ class QuasiNewton(Method):
         change = share * (dot(u, step) - price * jnp.abs(distance))
         step *= share
         multiplier, penalty = multiplier / point.slope, price / point.slope
-        state = _State(inverse, u, point.gradient, multiplier, step, penalty, change, jnp.array(False))
+        state = _State(
+            inverse, u, point.gradient, multiplier, step, penalty, change, jnp.array(False)
+        )
         return u + step, state
 
     def accept(self, point: Point, trial: Point, state: _State) -> Array:
