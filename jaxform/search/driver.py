@@ -152,7 +152,7 @@ class Driver(eqx.Module):
         moved = lane._replace(
             point=point,
             state=state,
-            crossed=lane.crossed | beyond,
+            crossed=lane.crossed | beyond | (jnp.abs(trial.value) < 0.01 * trial.slope),
             witness=_nearer(lane.witness, beyond, trial.u),
         )
         status = self._verdict(lane, moved, trial, proposed, accepted, converged)

@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxform._arrays import as_positive
+from jaxform._arrays import as_positive, is_concrete
 from jaxform.search.point import Point
 
 
@@ -55,3 +56,12 @@ def positive(name: str, default: float | None) -> Any:
     return eqx.field(
         default=default, converter=lambda value: None if value is None else as_positive(value, name)
     )
+
+
+def fraction(name: str, default: float) -> Any:
+    def checked(value: Any) -> Any:
+        if is_concrete(number := as_positive(value, name)) and np.any(number >= 1):
+            raise ValueError(f"{name} must lie between 0 and 1, not {value!r}")
+        return number
+
+    return eqx.field(default=default, converter=checked)
