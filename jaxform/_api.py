@@ -1,8 +1,24 @@
 """The public names. Each is a promise: programs that use it keep working in later releases."""
 
-from jaxform import _precision
+from jaxform import _precision, mappings, methods
+from jaxform.analysis.design.calibrate import CalibrationResult, calibrate, partial_factors
+from jaxform.analysis.design.inverse import InverseResult, inverse_form
+from jaxform.analysis.design.optimize import DesignResult, optimize_design
+from jaxform.analysis.design.performance import PerformanceResult, performance_measure
+from jaxform.analysis.failure_probability import ProbabilityResult, failure_probability
 from jaxform.analysis.form import form
 from jaxform.analysis.form_result import FormResult
+from jaxform.analysis.mvfosm import MeanValueResult, mvfosm
+from jaxform.analysis.sampling.result import SamplingResult
+from jaxform.analysis.sampling.samplers import (
+    importance_sampling,
+    line_sampling,
+    monte_carlo,
+    subset_simulation,
+)
+from jaxform.analysis.second_order.sorm import SormResult, sorm
+from jaxform.analysis.sensitivity import SensitivityResult, sensitivity
+from jaxform.analysis.system import SystemResult, system_form
 from jaxform.batch.frame import to_frame
 from jaxform.batch.sweep import sweep
 from jaxform.batch.table import grid
@@ -12,10 +28,13 @@ from jaxform.distributions.extreme import GEV, Frechet, Gumbel, GumbelMin, Weibu
 from jaxform.distributions.gamma_beta import Beta, ChiSquare, Gamma, StudentT
 from jaxform.distributions.gaussian import LogNormal, Normal
 from jaxform.distributions.polygonal import Triangular, Uniform
+from jaxform.distributions.scipy_bridge import from_scipy
 from jaxform.distributions.truncated import Truncated
 from jaxform.distributions.wrappers import Maximum, Shifted
+from jaxform.model.blackbox import blackbox
 from jaxform.model.dependence import GaussianCopula, Spearman
 from jaxform.model.problem import Problem
+from jaxform.model.systems import parallel, series
 from jaxform.search.bounding import Bounding
 from jaxform.search.status import ConvergenceError, Status
 
@@ -25,8 +44,10 @@ __all__ = [
     "GEV",
     "Beta",
     "Bounding",
+    "CalibrationResult",
     "ChiSquare",
     "ConvergenceError",
+    "DesignResult",
     "Distribution",
     "Exponential",
     "FormResult",
@@ -35,21 +56,49 @@ __all__ = [
     "GaussianCopula",
     "Gumbel",
     "GumbelMin",
+    "InverseResult",
     "LogNormal",
     "Maximum",
+    "MeanValueResult",
     "Normal",
+    "PerformanceResult",
+    "ProbabilityResult",
     "Problem",
     "Rayleigh",
+    "SamplingResult",
+    "SensitivityResult",
     "Shifted",
+    "SormResult",
     "Spearman",
     "Status",
     "StudentT",
+    "SystemResult",
     "Triangular",
     "Truncated",
     "Uniform",
     "Weibull",
+    "blackbox",
+    "calibrate",
+    "failure_probability",
     "form",
+    "from_scipy",
     "grid",
+    "importance_sampling",
+    "inverse_form",
+    "line_sampling",
+    "mappings",
+    "methods",
+    "monte_carlo",
+    "mvfosm",
+    "optimize_design",
+    "parallel",
+    "partial_factors",
+    "performance_measure",
+    "sensitivity",
+    "series",
+    "sorm",
+    "subset_simulation",
     "sweep",
+    "system_form",
     "to_frame",
 ]

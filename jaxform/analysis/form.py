@@ -17,10 +17,12 @@ from jaxform._arrays import (
     dot,
     is_concrete,
     nan_unless,
+    norm,
     outside_transformations,
 )
 from jaxform.analysis.form_result import Calls, DesignPoint, FormResult, Iterate, Rows
 from jaxform.analysis.implicit import differentiable
+from jaxform.analysis.ledger import Ledger
 from jaxform.distributions import standard_normal as normal
 from jaxform.model.fusion import compiled
 from jaxform.model.layout import entries, suggestion
@@ -40,6 +42,11 @@ class _Unspecified(int):
 
 
 DEFAULT_STARTS = _Unspecified(8)
+_ONE_START = (
+    "A black box gets one start by default, so a nearer design point may exist; "
+    "starts=8 looks for it."
+)
+_SYSTEM = "For a system this is the likeliest way to fail alone; jf.system_form combines them all."
 _DEFAULT_METHOD, _DEFAULT_MAPPING = QuasiNewton(), Exact()
 
 
@@ -70,10 +77,14 @@ def form(
         throw: Whether to raise `ConvergenceError` on failure. Under `jit`, `vmap` or `grad`
             nothing raises: β is NaN and `status` says why.
     """
-    model = Model.of(problem)
+    ledger, model = Ledger(problem), Model.of(problem)
     settings = settings_from(method, mapping, tol, max_evaluations, history)
     count = count_of_starts(model, starts) if start is None else 1
     result = solve(model, settings, count, None if start is None else _start(model.space, start))
+    unasked = start is None and starts is DEFAULT_STARTS
+    result = ledger.settle(result, *[_ONE_START] * unasked)
+    if model.component_count > 1:
+        result = dataclasses.replace(result, notes=(*result.notes, _SYSTEM))
     return checked(result) if throw else result
 
 
@@ -146,7 +157,8 @@ def solve(model: Model, settings: Settings, starts: int, start: Array | None = N
     outcome = search(fixed, settings, starts, start)
     best, counts, ok = differentiable(model, outcome.best), outcome.counts, outcome.best.converged
     split = model.space.layout.split
-    gamma = model.space.gradient_by_z(best.alpha)
+    by_z = model.space.gradient_by_z(best.alpha)
+    gamma = nan_unless(ok, by_z / norm(by_z))
     history = None
     if outcome.path is not None:
         u, g = outcome.path[:, :-1], outcome.path[:, -1]
@@ -158,7 +170,8 @@ def solve(model: Model, settings: Settings, starts: int, start: Array | None = N
         x=split(model.space.x(best.u)),
         u=best.u,
         alpha=best.alpha,
-        importance=split(nan_unless(ok, gamma**2 / dot(gamma, gamma))),
+        gamma=split(gamma),
+        importance=split(nan_unless(ok, by_z**2 / dot(by_z, by_z))),
         converged=ok,
         status_code=best.status,
         on_kink=best.on_corner,

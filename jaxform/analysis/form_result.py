@@ -79,6 +79,7 @@ class FormResult(Printable):
         x: The design point, by name.
         u: The design point in standard space, in the order of the variables.
         alpha: The unit normal there, with u = βα.
+        gamma: The importance vector γ by name: positive for a load, negative for a resistance.
         importance: γ² by name, summing to 1; α² if the variables are independent.
         on_kink: Whether the point lies on a corner of g, where SORM does not apply.
         iterations: The accepted steps of the search that found the point.
@@ -94,6 +95,7 @@ class FormResult(Printable):
     x: ByName[Array]
     u: Array
     alpha: Array
+    gamma: ByName[Array]
     importance: ByName[Array]
     converged: Array
     status_code: Array

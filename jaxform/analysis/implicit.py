@@ -184,3 +184,15 @@ def _corner_move(
     move = -jnp.linalg.inv(jax.jacfwd(conditions)(unknowns, theta)) @ forcing
     u_dot, weights_dot = jnp.split(move, [u.size])
     return u_dot, (u_dot - dot(alpha, u_dot) * alpha) / jnp.where(beta == 0, 1.0, beta), weights_dot
+
+
+@jax.custom_jvp
+def or_nan(ok: Array, value: Array) -> Array:
+    """A scalar that is NaN, with NaN derivatives, unless `ok`."""
+    return jnp.where(ok, value, jnp.nan)
+
+
+@or_nan.defjvp
+def _or_nan_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    (ok, value), tangent = primals, tangents[1]
+    return or_nan(ok, value), jnp.where(ok, tangent, 0.0) + poison(~ok, [tangent], value)

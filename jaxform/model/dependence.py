@@ -43,6 +43,12 @@ def as_dependence(given: Any) -> Dependence | None:
     return None if isinstance(coefficients, dict) and not coefficients else dependence
 
 
+def of_same_kind(dependence: Dependence | None, pairs: ByName[Array]) -> Dependence | None:
+    if not pairs:
+        return None
+    return type(dependence)(pairs) if isinstance(dependence, _Copula) else pairs
+
+
 def coefficients_of(dependence: Any) -> Coefficients:
     return dependence.correlation if isinstance(dependence, _Copula) else dependence
 

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -79,3 +80,10 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     by_lower_case = {candidate.lower(): candidate for candidate in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     return f" (did you mean {by_lower_case[close[0]]!r}?)" if close else ""
+
+
+def leaves_by_path(tree: Any, unnamed: str) -> dict[str, Any]:
+    """`entries` for any pytree."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    paths = (jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves)
+    return entries({path or unnamed: leaf for path, (_, leaf) in zip(paths, leaves, strict=True)})

@@ -34,12 +34,12 @@ class Model(eqx.Module):
     component: Array | None = None
 
     @classmethod
-    def of(cls, problem: Problem) -> "Model":
+    def of(cls, problem: Problem, keep_calls: bool = False) -> "Model":
         """Traces g afresh, so that a changed global is never answered from a cache."""
         limit_state, shapes = as_problem(problem).limit_state, shapes_of(problem)
         distributions, boxes = distributions_of(problem), black_boxes_of(limit_state)
-        for box in boxes:
-            box.forget()
+        for box in () if keep_calls else boxes:
+            box._host.forget()
 
         def g(values: ByName[Array], slopes: ByName[Array]) -> list[Array]:
             value, components = evaluate(limit_state, values, slopes)
@@ -48,7 +48,7 @@ class Model(eqx.Module):
         slopes = ByName({name: shapes[name] for name in distributions if boxes})
         program, numbers = trace(g, shapes, slopes)
         space = build_space(distributions, problem.correlation)
-        step = max((box.step for box in boxes), default=None)
+        step = max((0.0 if box._host.gradient else box._step for box in boxes), default=None)
         return cls(space, constants_of(problem), numbers, program, step)
 
     @property

@@ -1,0 +1,166 @@
+"""The performance measure: the smallest g on the sphere of radius β."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxform._arrays import ByName, as_positive, dot, epsilon, norm, outside_transformations, select
+from jaxform._report import Printable, Report, Table, facts
+from jaxform.analysis.form import DEFAULT_STARTS, count_of_starts, settings_from
+from jaxform.analysis.implicit import or_nan
+from jaxform.model.layout import entries
+from jaxform.model.problem import Problem
+from jaxform.model.standard import Model
+from jaxform.search import bfgs
+from jaxform.search.driver import first_of
+from jaxform.search.methods.quasi_newton import generic_direction
+from jaxform.search.point import Point, point_from
+from jaxform.search.starts import cones
+from jaxform.search.status import ConvergenceError, Status, as_status
+
+_BUDGET = 300
+
+
+class PerformanceResult(Printable):
+    """`value` is the smallest g on the sphere, reached at `x` and `u`; NaN unless `converged`."""
+
+    value: Array
+    x: ByName[Array]
+    u: Array
+    converged: Array
+    status_code: Array
+
+    @property
+    def status(self) -> Any:
+        return as_status(self.status_code)
+
+    def _report(self) -> Report:
+        point = Table(("variable", "x"), list(entries(self.x).items()))
+        return [f"Performance measure: {self.status}", facts(("smallest g", self.value)), point]
+
+
+def performance_measure(
+    problem: Problem,
+    beta: Any,
+    *,
+    starts: int = DEFAULT_STARTS,
+    tol: float = 1e-6,
+    throw: bool = True,
+) -> PerformanceResult:
+    """The smallest g at the distance `beta` from the origin of standard space.
+
+    It is zero when `beta` is the problem's reliability index, and exists even where the problem
+    has no failure region.
+    """
+    model, radius = Model.of(problem), as_positive(beta, "beta")
+    if radius.ndim:
+        raise ValueError(f"beta must be one number (jf.sweep runs many), not {beta!r}")
+    tolerance = settings_from(tol=tol).tolerance(model)
+    result = _measure(model, radius, count_of_starts(model, starts), tolerance)
+    if throw and outside_transformations() and not result.converged:
+        message = f"The performance measure did not converge: {result.status}."
+        raise ConvergenceError(f"{message} g may have a kink or be NaN on the sphere.", result)
+    return result
+
+
+@jax.jit(static_argnames="starts")
+def _measure(model: Model, radius: Array, starts: int, tol: Array) -> PerformanceResult:
+    fixed, fixed_radius, tol = lax.stop_gradient((model, radius, tol))
+    points = jax.vmap(lambda u: _descend(fixed, fixed_radius, u, tol))(
+        _starts(fixed, fixed_radius, starts)
+    )
+    lowest = jnp.argmin(jnp.where(points.finite, points.value, jnp.inf))
+    best = jax.tree.map(lambda leaf: leaf[lowest], points)
+    # Of starts that reach one point, the lowest may be the one that rounding kept from settling.
+    settled = jax.vmap(_settled, (0, None))(points, tol) & (norm(points.u - best.u) < 1e-3)
+    status = first_of(
+        (~model.valid, Status.INVALID_PARAMETERS),
+        (jnp.any(settled), Status.CONVERGED),
+        (~best.finite, Status.NOT_FINITE),
+        (~best.usable, Status.ZERO_GRADIENT),
+        otherwise=Status.STALLED,
+    )
+    ok = status == Status.CONVERGED
+
+    def conditions(u: Array) -> Array:
+        alpha, outward = point_from(u, *model.linearise(u)).alpha, u / norm(u)
+        return dot(alpha, outward) * outward - alpha + (norm(u) - radius) * outward
+
+    def tangent(linear: Callable[[Array], Array], y: Array) -> Array:
+        return jnp.linalg.pinv(jax.jacfwd(linear)(y)) @ y
+
+    if model.is_black_box:  # the value's first derivatives hold with u merely stretched
+        stretched = best.u * (radius / fixed_radius)
+        u, value = _without_derivative(stretched), model.value(stretched)
+    else:
+        u = lax.custom_root(conditions, best.u, lambda _, u: u, tangent)
+        value = model.value(u)
+    x = model.space.layout.split(model.space.x(u))
+    return PerformanceResult(or_nan(ok, value), x, u, ok, status)
+
+
+@jax.custom_jvp
+def _without_derivative(value: Array) -> Array:
+    return value
+
+
+_without_derivative.defjvps(lambda tangent, result, value: jnp.nan * tangent)
+
+
+def _starts(model: Model, radius: Array, count: int) -> Array:
+    """Down the gradient at the origin, then the lowest direction of each cone."""
+    origin = jnp.zeros(model.size)
+    downhill = jnp.nan_to_num(point_from(origin, *model.linearise(origin)).alpha)
+    starts = (downhill + 3e-3 * generic_direction(model.size))[None]
+    if count > 1:
+        probes = radius * cones(model.size, count - 1, model.is_black_box)
+        values = jnp.nan_to_num(jax.vmap(jax.vmap(model.value))(probes), nan=jnp.inf)
+        starts = jnp.concatenate([starts, probes[jnp.arange(count - 1), jnp.argmin(values, 1)]])
+    return radius * starts / norm(starts)[:, None]
+
+
+def _settled(point: Point, tol: Array) -> Array:
+    return point.usable & (norm(point.across) <= jnp.maximum(tol, point.noise))
+
+
+class _Descent(NamedTuple):
+    point: Point
+    inverse_hessian: bfgs.InverseHessian
+    length: Array
+    trips: Array
+
+
+def _descend(model: Model, radius: Array, start: Array, tol: Array) -> Point:
+    """BFGS along the sphere. Its first step is that of the advanced mean-value method."""
+
+    def uphill(point: Point, slope: Array) -> Array:
+        return (
+            radius * (point.gradient - dot(point.gradient, point.u) * point.u / radius**2) / slope
+        )
+
+    def trip(old: _Descent) -> _Descent:
+        point = old.point
+        step = -old.inverse_hessian.times(uphill(point, point.slope))
+        u = point.u + old.length * step * jnp.minimum(1.0, radius / norm(step))
+        u *= radius / norm(u)
+        trial = point_from(u, *model.linearise(u))
+        rounding = point.noise * point.slope + 4 * epsilon() * jnp.abs(point.value)
+        turn = uphill(trial, trial.slope) - uphill(point, trial.slope)
+        moved = _Descent(
+            trial, old.inverse_hessian.updated(u - point.u, turn), jnp.ones(()), old.trips
+        )
+        lower = trial.usable & (trial.value <= point.value + rounding)
+        return select(lower, moved, old._replace(length=0.3 * old.length))._replace(
+            trips=old.trips + 1
+        )
+
+    def unfinished(state: _Descent) -> Array:
+        hopeful = state.point.usable & (state.length > 1e-9) & (state.trips < _BUDGET)
+        return hopeful & ~_settled(state.point, tol)
+
+    first = point_from(start, *model.linearise(start))
+    state = _Descent(first, bfgs.identity(start.size), jnp.ones(()), jnp.array(0))
+    return lax.while_loop(unfinished, trip, state).point

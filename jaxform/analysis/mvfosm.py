@@ -1,0 +1,54 @@
+"""The mean-value first-order second-moment index."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxform._arrays import dot, nan_unless
+from jaxform._report import Printable, Report, facts
+from jaxform.distributions import standard_normal as normal
+from jaxform.model import dependence as dep
+from jaxform.model.layout import Layout
+from jaxform.model.nataf import mehler_series, pearson_from_series
+from jaxform.model.problem import Problem, distributions_of
+from jaxform.model.standard import Model
+
+
+class MeanValueResult(Printable):
+    """`beta` = `mean`/`std`, the first-order moments of g; `pf` = Φ(−β)."""
+
+    beta: Array
+    pf: Array
+    mean: Array
+    std: Array
+
+    def _is_single(self) -> bool:
+        return jnp.ndim(self.beta) == 0
+
+    def _report(self) -> Report:
+        moments = ("mean of g", self.mean), ("std of g", self.std)
+        return ["Mean-value index", facts(("beta", self.beta), ("pf", self.pf), *moments)]
+
+
+def mvfosm(problem: Problem) -> MeanValueResult:
+    """g at the means over its linearised standard deviation.
+
+    It ignores the shapes of the distributions, and changes when g is rewritten to an equivalent
+    form: it is here for comparison. It is NaN where g is flat or a variance is infinite.
+    """
+    model, distributions = Model.of(problem), distributions_of(problem)
+    layout = Layout.of(distributions)
+    means = layout.join({name: d.mean for name, d in distributions.items()})
+    stds = layout.join({name: d.std for name, d in distributions.items()})
+    z = model.space.z(model.space.u_of_mean)
+    mean, gradient = model.value_and_grad(lambda x: model.g(x, z))(means)
+    spread = gradient * stds
+    variance = dot(spread, spread)
+    if (dependence := problem.correlation) is not None and layout.size > 1:
+        pairs, pearson = dep.listed_pairs(dependence, layout)
+        if dependence is not dep.coefficients_of(dependence):
+            series, _ = mehler_series(distributions, *pairs.T)
+            pearson = pearson_from_series(series, dep.in_normal_space(dependence, distributions)[1])
+        variance += 2 * dot(pearson, spread[pairs[:, 0]] * spread[pairs[:, 1]])
+    std = jnp.sqrt(variance)
+    beta = nan_unless(model.valid & (std > 0) & jnp.isfinite(std), mean / std)
+    return MeanValueResult(beta, normal.cdf(-beta), mean, std)

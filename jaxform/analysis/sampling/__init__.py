@@ -1,0 +1,1 @@
+"""Estimates of the failure probability from random samples."""

@@ -1,0 +1,181 @@
+"""The loop that all samplers share: draws in chunks until the target or the budget is reached."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxform._arrays import epsilon, nan_unless
+from jaxform.analysis.form_result import Rows
+from jaxform.analysis.sampling.result import Progress, SamplingResult
+from jaxform.distributions import standard_normal as normal
+from jaxform.model.standard import Model
+
+_RECORDS, _RECORDS_PER_DOUBLING = 128, 4
+# −ln 0.025: the expected count at which seeing none is as rare as a 95% interval allows.
+_UNSEEN = 3.689
+
+
+class Draws(NamedTuple):
+    """Independent unbiased estimates of pf, each `share` · exp(`log_weight`)."""
+
+    log_weight: Array
+    share: Array
+    # The part of `share` that is owed to a NaN from g.
+    nan_share: Array
+    count: Array
+    evaluations: Array
+    nan_count: Array
+    # The most weight that a failure not yet seen could have had.
+    ceiling: Array
+
+
+class Sampler(eqx.Module):
+    model: Model
+
+    name: ClassVar[str]
+    # A variance is not believed on fewer effective failures than this.
+    least_failures: ClassVar[int] = 30
+    # The relative error that more samples would not remove.
+    least_cov: ClassVar[float] = 0.0
+
+    @property
+    @abc.abstractmethod
+    def least_cost(self) -> int:
+        """The evaluations that the smallest draw takes."""
+
+    @abc.abstractmethod
+    def draw(self, key: Array, allowed: Array) -> Draws:
+        """The next chunk, of at most `allowed` evaluations."""
+
+
+class Tally(NamedTuple):
+    """Sums relative to exp(`scale`), the largest weight so far, so that nothing underflows."""
+
+    scale: Array
+    total: Array
+    squares: Array
+    nan_total: Array
+    count: Array
+    evaluations: Array
+    nan_count: Array
+    ceiling: Array
+
+    def plus(self, draws: Draws) -> "Tally":
+        log_weight = jnp.where(draws.share != 0, draws.log_weight, -jnp.inf)
+        scale = jnp.maximum(self.scale, jnp.max(log_weight))
+        weight, fade = jnp.exp(log_weight - scale), jnp.exp(self.scale - scale)
+        return Tally(
+            scale,
+            fade * self.total + jnp.sum(weight * draws.share),
+            fade**2 * self.squares + jnp.sum((weight * draws.share) ** 2),
+            fade * self.nan_total + jnp.sum(weight * draws.nan_share),
+            self.count + draws.count,
+            self.evaluations + draws.evaluations,
+            self.nan_count + draws.nan_count,
+            jnp.maximum(self.ceiling, draws.ceiling),
+        )
+
+    @property
+    def pf(self) -> Array:
+        return jnp.clip(
+            jnp.exp(self.scale + jnp.log(jnp.maximum(self.total, 0) / self.count)), 0, 1
+        )
+
+    @property
+    def effective_failures(self) -> Array:
+        return jnp.where(self.total > 0, self.total**2 / self.squares, 0.0)
+
+    def cov(self, least: float) -> Array:
+        spread = jnp.maximum(self.count / self.effective_failures - 1, 0.0) / (self.count - 1)
+        cov = jnp.maximum(jnp.sqrt(spread), max(least, 100 * epsilon()))
+        return jnp.where((self.count > 1) & (self.total > 0), cov, jnp.inf)
+
+
+class Stop(NamedTuple):
+    """`target_cov` is 0 to spend the whole budget."""
+
+    target_cov: Array
+    budget: Array
+    # After this many evaluations, a run that still has few effective failures is given up.
+    patience: Array
+    enough_failures: Array
+
+
+@jax.custom_jvp
+def _refusing_derivatives(tree: Any) -> Any:
+    return tree
+
+
+@_refusing_derivatives.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError("a sampled probability has no derivative; differentiate jf.form or jf.sorm")
+
+
+@jax.jit
+def estimate(sampler: Sampler, key: Array, stop: Stop, usable: Array) -> SamplingResult:
+    sampler = _refusing_derivatives(sampler)
+    usable &= sampler.model.valid
+
+    def on_target(tally: Tally) -> Array:
+        believed = tally.effective_failures >= sampler.least_failures
+        return believed & (tally.cov(sampler.least_cov) <= stop.target_cov)
+
+    def unfinished(state: tuple[Tally, Array, Array]) -> Array:
+        tally = state[0]
+        hopeless = (tally.evaluations >= stop.patience) & (
+            tally.effective_failures < stop.enough_failures
+        )
+        affordable = stop.budget - tally.evaluations >= sampler.least_cost
+        return usable & affordable & ~on_target(tally) & ~hopeless
+
+    def extend(state: tuple[Tally, Array, Array]) -> tuple[Tally, Array, Array]:
+        tally, records, trips = state
+        draws = sampler.draw(jax.random.fold_in(key, trips), stop.budget - tally.evaluations)
+        tally = tally.plus(draws)
+        record = jnp.stack([tally.evaluations, tally.pf, tally.cov(sampler.least_cov)])
+        return tally, records.at[_slot(trips)].set(record), trips + 1
+
+    zero, none = jnp.zeros(()), jnp.zeros((), int)
+    empty = Tally(zero - 1e4, zero, zero, zero, none, none, none, zero)
+    first = empty, jnp.full((_RECORDS, 3), jnp.nan), jnp.zeros((), jnp.int32)
+    tally, records, trips = lax.while_loop(unfinished, extend, first)
+    ran, cov = trips > 0, tally.cov(sampler.least_cov)
+    nan_share = jnp.where(tally.total > 0, tally.nan_total / tally.total, 0.0)
+    spent_as_asked = (stop.target_cov == 0) & (tally.effective_failures >= sampler.least_failures)
+    lower, upper = _interval(tally, cov)
+    return SamplingResult(
+        pf=nan_unless(ran, tally.pf),
+        cov=nan_unless(ran, cov),
+        interval=(nan_unless(ran, lower * jnp.clip(1 - nan_share, 0, 1)), nan_unless(ran, upper)),
+        beta=nan_unless(ran, -normal.ppf(tally.pf)),
+        converged=ran & (on_target(tally) | spent_as_asked) & (nan_share <= cov),
+        evaluations=tally.evaluations,
+        nan_count=tally.nan_count,
+        effective_failures=tally.effective_failures,
+        history=Rows(Progress(*records.T), jnp.where(ran, _slot(trips - 1) + 1, 0)),
+        method=sampler.name,
+    )
+
+
+def _slot(trips: Array) -> Array:
+    """Every trip at first, then ever fewer."""
+    thinned = 8 + _RECORDS_PER_DOUBLING * jnp.log2(jnp.maximum(trips, 8) / 8)
+    return jnp.where(trips < 8, trips, jnp.minimum(thinned, _RECORDS - 1).astype(jnp.int32))
+
+
+def _interval(tally: Tally, cov: Array) -> tuple[Array, Array]:
+    """Symmetric in the log-odds, since an estimate of a small probability is skewed."""
+    pf, unseen = tally.pf, jnp.minimum(_UNSEEN * tally.ceiling / tally.count, 1.0)
+    freedom = jnp.maximum(tally.count - 1, 1)
+    half = (1.96 + 2.4 / freedom + 8.3 / (1.0 * freedom) ** 3) * cov  # Student's t
+    widen = jnp.exp(jnp.minimum(half / (1 - pf), 50.0))
+    lower, upper = pf / (pf + (1 - pf) * widen), pf / (pf + (1 - pf) / widen)
+    # Near 1 the log-odds lose their meaning, and it is the safe points that may have gone unseen.
+    near_one = half > 1 - pf
+    plain = pf * jnp.exp(-jnp.maximum(half, jnp.where(pf == 1, _UNSEEN / tally.count, 0.0)))
+    lower, upper = jnp.where(near_one, plain, lower), jnp.where(near_one & (pf > 0.5), 1.0, upper)
+    return lower, jnp.where(pf == 0, unseen, upper)

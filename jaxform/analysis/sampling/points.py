@@ -1,0 +1,79 @@
+"""Samplers that evaluate g at independent points."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxform._arrays import dot
+from jaxform.analysis.sampling.loop import Draws, Sampler
+from jaxform.analysis.sampling.modes import Modes
+from jaxform.model.standard import Model
+
+# The shares of the two defensive components: the standard normal, and a wider one.
+_PLAIN = _WIDE = 0.05
+
+
+def _draws(model: Model, u: Array, log_weight: Array, allowed: Array, ceiling: Array) -> Draws:
+    wanted = jnp.arange(len(u)) < allowed
+    if model.is_black_box:  # a repeated point costs no call
+        u = jnp.where(wanted[:, None], u, u[0])
+    values = jax.vmap(model.value)(u)
+    fails, unknown = wanted & ~(values > 0), wanted & jnp.isnan(values)
+    count = jnp.minimum(allowed, len(u))
+    return Draws(log_weight, 1.0 * fails, 1.0 * unknown, count, count, jnp.sum(unknown), ceiling)
+
+
+class MonteCarlo(Sampler):
+    chunk: int = eqx.field(static=True)
+
+    name: ClassVar = "Monte Carlo"
+    least_failures: ClassVar = 10
+    least_cost: ClassVar = 1
+
+    def draw(self, key: Array, allowed: Array) -> Draws:
+        u = jax.random.normal(key, (self.chunk, self.model.size))
+        return _draws(self.model, u, jnp.zeros(self.chunk), allowed, jnp.ones(()))
+
+
+class ImportanceSampler(Sampler):
+    """Unit normals about the design points, and two about the origin.
+
+    The standard normal bounds every weight; the wide one can meet a mode that FORM missed.
+    """
+
+    chunk: int = eqx.field(static=True)
+    modes: Modes
+
+    name: ClassVar = "Importance sampling"
+    least_failures: ClassVar = 50
+    least_cost: ClassVar = 1
+
+    def draw(self, key: Array, allowed: Array) -> Draws:
+        modes, size = self.modes, self.model.size
+        # When the origin fails, the design points show where it is safe, which is no help.
+        plain = jnp.where(modes.origin_fails, 1.0, _PLAIN)
+        wide = jnp.where(modes.origin_fails, 0.0, _WIDE)
+        shares = (1 - plain - wide) * modes.shares
+        variance = 1 + modes.radii[0] ** 2 / size
+        centres = modes.radii[:, None] * modes.directions
+
+        pick_key, point_key = jax.random.split(key)
+        pick = jax.random.uniform(pick_key, (self.chunk,))
+        u = jax.random.normal(point_key, (self.chunk, size))
+        u *= jnp.where(pick >= 1 - wide, jnp.sqrt(variance), 1.0)[:, None]
+        edges = jnp.append(0.0, jnp.cumsum(shares))
+        for k, centre in enumerate(centres):
+            u += jnp.where((pick >= edges[k]) & (pick < edges[k + 1]), 1.0, 0.0)[:, None] * centre
+
+        # Each component's log-density over the standard normal's.
+        ratios = [
+            jnp.log(plain),
+            jnp.log(wide) + 0.5 * (dot(u, u) * (1 - 1 / variance) - size * jnp.log(variance)),
+            *(jnp.log(s) + dot(u - c / 2, c) for s, c in zip(shares, centres, strict=True)),
+        ]
+        largest = jax.tree.reduce(jnp.maximum, ratios)
+        log_weight = -largest - jnp.log(sum(jnp.exp(ratio - largest) for ratio in ratios))
+        return _draws(self.model, u, log_weight, allowed, 1 / plain)

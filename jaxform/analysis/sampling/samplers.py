@@ -1,0 +1,135 @@
+"""The four samplers as the user calls them."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxform._arrays import as_count, as_positive, is_concrete, is_float64
+from jaxform.analysis.form_result import FormResult
+from jaxform.analysis.given_design import model_and_design
+from jaxform.analysis.ledger import Ledger
+from jaxform.analysis.sampling.lines import LineSampler
+from jaxform.analysis.sampling.loop import Sampler, Stop, estimate
+from jaxform.analysis.sampling.modes import modes_of
+from jaxform.analysis.sampling.points import ImportanceSampler, MonteCarlo
+from jaxform.analysis.sampling.result import SamplingResult
+from jaxform.analysis.sampling.subset import CHAIN, SubsetSampler
+from jaxform.distributions.base import as_key
+from jaxform.model.fusion import largest_array
+from jaxform.model.problem import Problem
+from jaxform.model.standard import Model
+
+_BUDGET, _BLACK_BOX_BUDGET = 10_000_000, 10_000
+_LONGEST_CHUNK, _CHUNK_ELEMENTS, _BLACK_BOX_CHUNK = 4096, 1 << 19, 16
+
+
+def monte_carlo(
+    problem: Problem,
+    key: Array | int = 0,
+    target_cov: float | None = 0.05,
+    *,
+    max_evaluations: int | None = None,
+) -> SamplingResult:
+    """Crude Monte Carlo, which takes about 1/(pf · target_cov²) evaluations.
+
+    Args:
+        problem: The limit state and its variables.
+        key: A seed or a `jax.random` key. The same key gives the same result.
+        target_cov: The coefficient of variation at which to stop; None spends the budget.
+        max_evaluations: The budget: ten million by default, ten thousand for a black box.
+    """
+    ledger, model = Ledger(problem), Model.of(problem)
+    stop = stop_from(model, target_cov, max_evaluations)
+    return _run(MonteCarlo(model, chunk_for(model)), key, stop, np.True_, ledger)
+
+
+def importance_sampling(
+    problem: Problem,
+    key: Array | int = 0,
+    target_cov: float | None = 0.05,
+    *,
+    design: FormResult | None = None,
+    max_evaluations: int | None = None,
+    throw: bool = True,
+) -> SamplingResult:
+    """Samples about all the design points, from FORM or from `design`. See `monte_carlo`."""
+    model, design = model_and_design(problem, design, throw)
+    sampler = ImportanceSampler(model, chunk_for(model), modes_of(design))
+    stop = stop_from(model, target_cov, max_evaluations)
+    return _run(sampler, key, stop, design.converged, Ledger(problem, after=design))
+
+
+def line_sampling(
+    problem: Problem,
+    key: Array | int = 0,
+    target_cov: float | None = 0.05,
+    *,
+    design: FormResult | None = None,
+    max_evaluations: int | None = None,
+    throw: bool = True,
+) -> SamplingResult:
+    """Integrates along random lines through the surface, best where it is nearly flat.
+
+    The lines are parallel to the design points, from FORM or from `design`. See `monte_carlo`.
+    """
+    model, design = model_and_design(problem, design, throw)
+    sampler = LineSampler(model, max(chunk_for(model) // 8, 1), modes_of(design))
+    stop = stop_from(model, target_cov, max_evaluations)
+    return _run(sampler, key, stop, design.converged, Ledger(problem, after=design))
+
+
+def subset_simulation(
+    problem: Problem,
+    key: Array | int = 0,
+    target_cov: float | None = 0.05,
+    *,
+    samples_per_level: int | None = None,
+    max_evaluations: int | None = None,
+) -> SamplingResult:
+    """Reaches a rare failure through ever smaller subsets, with no design point.
+
+    Independent runs of `samples_per_level` (2,000; 200 for a black box) are averaged, and give
+    the error. See `monte_carlo`.
+    """
+    ledger, model = Ledger(problem), Model.of(problem)
+    stop = stop_from(model, target_cov, max_evaluations)
+    return _run(subset_sampler(model, stop, samples_per_level), key, stop, np.True_, ledger)
+
+
+def subset_sampler(model: Model, stop: Stop, samples: int | None = None) -> SubsetSampler:
+    default = 200 if model.is_black_box else 2000
+    samples = default if samples is None else as_count(samples, "samples_per_level", 2 * CHAIN)
+    return SubsetSampler(model, samples // CHAIN, stop.budget)
+
+
+def chunk_for(model: Model) -> int:
+    if model.is_black_box:
+        return _BLACK_BOX_CHUNK
+    fitting = _CHUNK_ELEMENTS / max(largest_array(model.program), model.size)
+    return min(2 ** int(math.log2(max(fitting, 8))), _LONGEST_CHUNK)
+
+
+def stop_from(model: Model, target_cov: Any, max_evaluations: int | None) -> Stop:
+    default = _BLACK_BOX_BUDGET if model.is_black_box else _BUDGET
+    count = default if max_evaluations is None else as_count(max_evaluations, "max_evaluations")
+    budget: Any = np.int64(min(count, 2**62 if is_float64() else 2**31 - 1))
+    target = np.zeros(()) if target_cov is None else as_positive(target_cov, "target_cov")
+    return Stop(target, budget, budget, 0 * budget)
+
+
+def _run(sampler: Sampler, key: Any, stop: Stop, usable: Any, ledger: Ledger) -> SamplingResult:
+    if stop.budget < sampler.least_cost:
+        raise ValueError(
+            f"max_evaluations must be at least {sampler.least_cost}, not {stop.budget}"
+        )
+    return ledger.settle(warn_of_nans(estimate(sampler, as_key(key), stop, usable), stacklevel=4))
+
+
+def warn_of_nans(result: SamplingResult, stacklevel: int) -> SamplingResult:
+    if is_concrete(result.nan_count) and result.nan_count:
+        message = f"g was NaN at {result.nan_count} sampled points, which count as failures"
+        warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
+    return result

@@ -1,0 +1,145 @@
+"""A limit state from code that JAX cannot trace."""
+
+import concurrent.futures
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxform._arrays import as_count, as_positive
+from jaxform.model.host_model import Arguments, HostModel
+from jaxform.model.limit_state import Function, LimitState, Values, names_taken
+
+
+class BlackBox(LimitState):
+    """What `blackbox` returns. `calls` and `failures` count from its creation."""
+
+    _host: HostModel = eqx.field(static=True)
+    _step: float = eqx.field(static=True)
+
+    @property
+    def calls(self) -> int:
+        return self._host.calls
+
+    @property
+    def failures(self) -> int:
+        return self._host.failures
+
+    def _functions(self) -> list[Function]:
+        return [self._host.function]
+
+    def _black_boxes(self) -> list[Any]:
+        return [self]
+
+    def _evaluate(self, values: Values, slopes: Values) -> tuple[Array, list[Array]]:
+        names = tuple(names_taken(self._host.function, values))
+        # A constant has no spread to scale its step by, so a tenth of its size stands in.
+        sizes = [slopes.get(k, jnp.where(values[k] == 0, 1.0, 0.1 * values[k])) for k in names]
+        steps = jax.lax.stop_gradient([self._step * size for size in sizes])
+        value = _value(_Request(self._host, names), [values[name] for name in names], steps)
+        return value, [value]
+
+
+def blackbox(
+    fn: Callable[..., Any],
+    *,
+    gradient: Callable[..., Any] | None = None,
+    step: float = 1e-4,
+    workers: int | concurrent.futures.Executor = 1,
+) -> BlackBox:
+    """A limit state from any Python function, called by name with floats and NumPy arrays.
+
+    No point is computed twice. A call that raises or gives NaN shortens the step, and is reported.
+
+    Args:
+        fn: Returns the margin g.
+        gradient: Takes the same arguments and returns `{name: dg/dname}`. Names left out are
+            differenced.
+        step: The step of forward differences, as a length in standard space, and so the least
+            `tol` that they can reach. Raise it for a model that prints few digits.
+        workers: How many calls may run at once, in threads; or an executor to run them on.
+    """
+    if not callable(fn) or not (gradient is None or callable(gradient)):
+        raise TypeError(f"blackbox takes functions, not {gradient if callable(fn) else fn!r}")
+    if not isinstance(workers, concurrent.futures.Executor):
+        workers = as_count(workers, "workers")
+    return BlackBox(HostModel(fn, gradient, workers), float(as_positive(step, "step")))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """A callback that equals its like, so that a second analysis does not compile again."""
+
+    host: HostModel
+    names: tuple[str, ...]
+    # The positions of the arguments whose derivatives are wanted.
+    moving: tuple[int, ...] = ()
+
+    def __call__(self, flag: Any, values: list[Any], steps: list[Any]) -> tuple[Any, list[Any]]:
+        batch, dtype = np.shape(flag), flag.dtype
+        points, moves = (self._rows(arrays, batch) for arrays in (values, steps))
+        results = self.host.values(points)
+        slopes = self._gradients(points, moves, results) if self.moving else []
+        return np.reshape(results, batch).astype(dtype), [
+            np.reshape([row[self.names[i]] for row in slopes], values[i].shape).astype(dtype)
+            for i in self.moving
+        ]
+
+    def _rows(self, arrays: list[Any], batch: tuple[int, ...]) -> list[Arguments]:
+        named = {k: np.asarray(a, float) for k, a in zip(self.names, arrays, strict=True)}
+        return [{k: np.asarray(a[index]) for k, a in named.items()} for index in np.ndindex(batch)]
+
+    def _gradients(
+        self, points: list[Arguments], steps: list[Arguments], values: list[float]
+    ) -> list[Arguments]:
+        names = [self.names[i] for i in self.moving]
+        slopes = [{name: np.full(point[name].shape, np.nan) for name in names} for point in points]
+        pending = []
+        for row in np.flatnonzero(np.isfinite(values)):
+            given = self.host.given_gradients([points[row]])[0] if self.host.gradient else {}
+            slopes[row] |= given
+            missing = [name for name in names if name not in given]
+            pending += [
+                (row, k, index) for k in missing for index in np.ndindex(points[row][k].shape)
+            ]
+        for sign in (1, -1):  # backwards where the forward point cannot be computed
+            moved = []
+            for row, name, index in pending:
+                x = points[row][name].copy()
+                x[index] += sign * max(abs(steps[row][name][index]), 1e-12 * abs(x[index]), 1e-300)
+                moved.append(points[row] | {name: x})
+            results = self.host.values(moved)
+            for (row, name, index), point, value in zip(pending, moved, results, strict=True):
+                run = point[name][index] - points[row][name][index]
+                slopes[row][name][index] = (value - values[row]) / run
+            pending = [
+                entry for entry, v in zip(pending, results, strict=True) if not np.isfinite(v)
+            ]
+        return slopes
+
+
+def _call(request: _Request, values: list[Array], steps: list[Array]) -> tuple[Array, list[Array]]:
+    flag = jnp.zeros(())  # shows the callback the shape of its batch
+    shapes = flag, [values[i] for i in request.moving]
+    like = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, flag.dtype), shapes)
+    return jax.pure_callback(request, like, flag, values, steps, vmap_method="broadcast_all")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value(request: _Request, values: list[Array], steps: list[Array]) -> Array:
+    return _call(request, values, steps)[0]
+
+
+@functools.partial(_value.defjvp, symbolic_zeros=True)
+def _value_jvp(request: _Request, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    moving = tuple(i for i, dot in enumerate(tangents[0]) if not isinstance(dot, SymbolicZero))
+    value, slopes = _call(dataclasses.replace(request, moving=moving), *primals)
+    parts = (jnp.sum(slope * tangents[0][i]) for i, slope in zip(moving, slopes, strict=True))
+    return value, sum(parts, jnp.zeros(()))
