@@ -31,6 +31,7 @@ from jaxform.distributions.polygonal import Triangular, Uniform
 from jaxform.distributions.scipy_bridge import from_scipy
 from jaxform.distributions.truncated import Truncated
 from jaxform.distributions.wrappers import Maximum, Shifted
+from jaxform.frontend.problem_file import load
 from jaxform.model.blackbox import blackbox
 from jaxform.model.dependence import GaussianCopula, Spearman
 from jaxform.model.problem import Problem
@@ -86,6 +87,7 @@ __all__ = [
     "importance_sampling",
     "inverse_form",
     "line_sampling",
+    "load",
     "mappings",
     "methods",
     "monte_carlo",

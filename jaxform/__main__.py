@@ -1,0 +1,5 @@
+"""`python -m jaxform`."""
+
+from jaxform.frontend.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Problem files, tables, the command line and plots."""

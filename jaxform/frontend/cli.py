@@ -1,0 +1,141 @@
+"""The `jaxform` command. Nothing here imports JAX, so that --help and usage errors are quick."""
+
+import argparse
+import importlib
+import io
+import os
+import pathlib
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import resources
+
+from jaxform import __version__
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+SAMPLERS = {
+    "auto": "failure_probability",
+    "monte-carlo": "monte_carlo",
+    "importance": "importance_sampling",
+    "line": "line_sampling",
+    "subset": "subset_simulation",
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxform",
+        description="Structural reliability: design points, reliability indices, failure probabilities.",
+        epilog="Exit codes: 0 done, 2 bad input, 3 no convergence, 130 interrupted, 1 anything else.",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxform {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    shared = argparse.ArgumentParser(add_help=False)
+    add = shared.add_argument
+    add("file", type=pathlib.Path, metavar="FILE", help="the problem, in TOML")
+    add("--method", help="a search such as HLRF, iHLRF, SQP or TSLB (default: QuasiNewton)")
+    add("--starts", type=int, default=8, help="searches for the nearest point (default: 8)")
+    add("--tol", type=float, default=1e-6, help="as a length in standard space (default: 1e-6)")
+    add("--max-evaluations", type=int, metavar="N", help="the budget of each search")
+    add("--sorm", action="store_true", help="add second-order estimates")
+    add("--no-cache", action="store_true", help="do not keep compiled code between runs")
+
+    add = commands.add_parser("solve", parents=[shared], help="solve one problem").add_argument
+    add("--json", action="store_true", help="print JSON rather than a report")
+    add("--sensitivity", action="store_true", help="add the derivatives of beta")
+    add("--sampling", nargs="?", const="auto", choices=SAMPLERS, help="add a sampled estimate")
+    add("--target-cov", type=float, default=0.05, metavar="COV", help="of sampling (default: 0.05)")
+    add("--seed", type=int, default=0, help="of sampling (default: 0)")
+    add("--plot", type=pathlib.Path, metavar="IMAGE", help="draw to a .png, .svg or .pdf file")
+
+    add = commands.add_parser(
+        "sweep", parents=[shared], help="solve each row of a table"
+    ).add_argument
+    add(
+        "table",
+        type=pathlib.Path,
+        metavar="TABLE",
+        help="CSV or xlsx, with columns such as R or P.mean",
+    )
+    add("-o", "--output", type=pathlib.Path, required=True, metavar="OUT", help=".csv or .parquet")
+    add("--decimal", choices=["point", "comma"], help="the table's decimal mark, if ambiguous")
+    add("--sheet", help="the workbook's sheet, if ambiguous")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+
+    add = commands.add_parser("example", help="write starter files").add_argument
+    add("folder", type=pathlib.Path, nargs="?", default=pathlib.Path(), help="default: here")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+            if arguments.command == "example":
+                return _write_examples(arguments.folder)
+            if not arguments.no_cache:
+                _keep_compilations()
+            return importlib.import_module(f"jaxform.frontend.{arguments.command}_command").run(
+                arguments
+            )
+    except KeyboardInterrupt:
+        tell("interrupted" + "; the same command resumes" * (arguments.command == "sweep"))
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python complains again as it exits
+        return FAILED
+    except (ValueError, FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
+        tell(f"error: {_explained(error)}")
+        return BAD_INPUT
+    except Exception as error:
+        tell(f"error: {_explained(error) or type(error).__name__}")
+        return FAILED
+
+
+def tell(message: str) -> None:
+    print(f"jaxform: {message}", file=sys.stderr)
+
+
+def _explained(error: Exception) -> str:
+    text = (
+        f"{error.filename}: {error.strerror}"
+        if isinstance(error, OSError) and error.filename
+        else error
+    )
+    return " ".join([str(text), *getattr(error, "__notes__", [])])
+
+
+def _keep_compilations() -> None:
+    # XLA logs a false alarm about processor features whenever it loads cached code.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    import jax
+
+    try:
+        home = pathlib.Path(os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache")
+        folder = pathlib.Path(jax.config.jax_compilation_cache_dir or home / "jaxform")
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except (OSError, RuntimeError):
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("ignore", message=".*persistent compilation cache")
+
+
+def _write_examples(folder: pathlib.Path) -> int:
+    examples = sorted((resources.files("jaxform.frontend") / "examples").iterdir(), key=str)
+    for example in examples:
+        target = folder / example.name
+        if target.exists() and target.read_bytes() != example.read_bytes():
+            raise ValueError(
+                f"{target} exists and differs; nothing was written. Name another folder."
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+    for example in examples:
+        (folder / example.name).write_bytes(example.read_bytes())
+        print(f"wrote {folder / example.name}")
+    problem, table = folder / "beam.toml", folder / "beam-cases.csv"
+    print(f"\nTry:\n  jaxform solve {problem}\n  jaxform sweep {problem} {table} -o results.csv")
+    return 0

@@ -1,0 +1,7 @@
+"""Plots, with the extra `plot`. Each takes a matplotlib Axes as `ax`, or makes one, and returns it."""
+
+from jaxform.frontend.plots.results import convergence, importance, sampling
+from jaxform.frontend.plots.surface import limit_state
+from jaxform.frontend.plots.sweeps import sweep_curve, sweep_map
+
+__all__ = ["convergence", "importance", "limit_state", "sampling", "sweep_curve", "sweep_map"]
