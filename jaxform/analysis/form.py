@@ -151,8 +151,21 @@ def _locate(space: Space, given: ByName[Array]) -> tuple[Array, Array]:
     return space.u(z), z
 
 
-@compiled("starts")
 def solve(model: Model, settings: Settings, starts: int, start: Array | None = None) -> FormResult:
+    if model.has_kinks and isinstance(settings.method, QuasiNewton) and outside_transformations():
+        # The corner solver takes longer to compile than all the rest, and is seldom needed.
+        result, stuck = _solve(
+            model, dataclasses.replace(settings, solves_corners=False), starts, start
+        )
+        if not stuck:
+            return result
+    return _solve(model, settings, starts, start)[0]
+
+
+@compiled("starts")
+def _solve(
+    model: Model, settings: Settings, starts: int, start: Array | None
+) -> tuple[FormResult, Array]:
     fixed, settings, start = lax.stop_gradient((model, settings, start))
     outcome = search(fixed, settings, starts, start)
     best, counts, ok = differentiable(model, outcome.best), outcome.counts, outcome.best.converged
@@ -164,7 +177,7 @@ def solve(model: Model, settings: Settings, starts: int, start: Array | None = N
         u, g = outcome.path[:, :-1], outcome.path[:, -1]
         count = jnp.sum(jnp.isfinite(u[:, 0]))
         history = Rows(Iterate(u, split(jax.vmap(fixed.space.x)(u)), g), count)
-    return FormResult(
+    result = FormResult(
         beta=nan_unless(ok, best.beta),
         pf=probability_beyond(best.beta, ok),
         x=split(model.space.x(best.u)),
@@ -187,6 +200,7 @@ def solve(model: Model, settings: Settings, starts: int, start: Array | None = N
         ),
         history=history,
     )
+    return result, outcome.stuck
 
 
 def probability_beyond(beta: Array, ok: Array) -> Array:

@@ -103,26 +103,31 @@ def sensitivity(
     A family with a shape to spare (LogNormal, Weibull, Gamma, Beta …) changes shape and keeps its
     bounds; any other distribution is moved and stretched. One with no variance gets NaN.
     """
-    ledger = Ledger(problem)
+    ledger, given = Ledger(problem), design is not None
     model, design = model_and_design(problem, design, throw)
-    require_own(model, design)
+    if given:
+        require_own(model, design)
     distributions = distributions_of(problem)
     with now_if_concrete(distributions):
         stds = ByName({name: jnp.asarray(d.std) for name, d in distributions.items()})
     fixed = tuple(k for k, std in stds.items() if is_concrete(std) and not np.isfinite(std).all())
-    return ledger.settle(_sensitivity(model, design, distributions, problem.correlation, fixed))
+    smooth = is_concrete(design.on_kink) and not design.on_kink
+    result = _sensitivity(model, design, distributions, problem.correlation, fixed, smooth)
+    return ledger.settle(result)
 
 
-@jax.jit(static_argnames="fixed")
+@jax.jit(static_argnames=("fixed", "smooth"))
 def _sensitivity(
     model: Model,
     design: FormResult,
     distributions: ByName[Distribution],
     dependence: dep.Dependence | None,
     fixed: tuple[str, ...],
+    smooth: bool,
 ) -> SensitivityResult:
     layout = model.space.layout
-    end = with_corner(model, as_end(design, belongs(model, design)), design.on_kink)
+    end = as_end(design, belongs(model, design))
+    end = end if smooth else with_corner(model, end, design.on_kink)
     ok, pairs = end.converged, ByName[Array]()
     if dependence is not None and layout.size > 1:
         indices, values = dep.listed_pairs(dependence, layout)

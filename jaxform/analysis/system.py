@@ -18,6 +18,7 @@ from jaxform.analysis.ledger import Ledger
 from jaxform.analysis.multinormal import all_beyond, ditlevsen_bounds
 from jaxform.analysis.system_events import Event, cut_sets, disjoint_sets
 from jaxform.distributions import standard_normal as normal
+from jaxform.model.fusion import compiled
 from jaxform.model.limit_state import functions_of
 from jaxform.model.problem import Problem
 from jaxform.model.standard import Model
@@ -103,7 +104,7 @@ def system_form(
     return result
 
 
-@jax.jit(static_argnames="starts")
+@compiled("starts")
 def _components(model: Model, settings: Settings, starts: int) -> FormResult:
     numbers = jnp.arange(model.component_count)
     return jax.vmap(lambda number: solve(model.only(number), settings, starts))(numbers)

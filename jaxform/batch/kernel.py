@@ -1,9 +1,11 @@
 """A sweep's function, traced once and compiled for any number of rows."""
 
+import contextlib
 import functools
 import hashlib
 import inspect
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +17,7 @@ from jax import Array, lax
 from jaxform._arrays import is_float64
 from jaxform.batch.table import Columns, Table
 from jaxform.model.fusion import as_one_kernel, fits_one_kernel, largest_array
-from jaxform.model.program import Program, program_of
+from jaxform.model.program import Program, equations_within, program_of
 
 # The elements that a chunk's largest array may have: about a cache, or enough to fill a GPU.
 _CHUNK_ELEMENTS = {"cpu": 1 << 14}
@@ -24,6 +26,12 @@ _LONGEST_CHUNK = {"cpu": 256}
 _LONGEST_ACCELERATOR_CHUNK = 1 << 16
 _BUFFER_BYTES = 1 << 21
 _MOST_ROWS_PER_CALL = 8192
+_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
+# From this size a factorisation gains nothing from a batch.
+_LARGE_MATRIX = 32
+# jaxlib spreads a batch of factorisations over XLA's thread pool and blocks a thread of that pool
+# until they are done. As many such calls as the pool has threads deadlock it, so they take turns.
+_BATCHED_LAPACK = threading.Lock()
 
 
 class Kernel:
@@ -53,7 +61,12 @@ class Kernel:
         self.program, self.numbers = program_of(closed)
         self.calls_host = self.program.uses("pure_callback") or self.program.uses("io_callback")
         self.fused = chunk in (None, 1) and fits_one_kernel(self.program, platform)
-        self.chunk = chunk or (1 if self.fused or self.calls_host else self._chunk_for(platform))
+        matrices = _lapack_operands(self.program) if platform == "cpu" else []
+        heavy = any(shape[-1] >= _LARGE_MATRIX for shape in matrices)
+        row_by_row = self.fused or self.calls_host or heavy
+        self.chunk = chunk or (1 if row_by_row else self._chunk_for(platform))
+        batched = any(self.chunk * math.prod(shape[:-2]) > 1 for shape in matrices)
+        self._turn = _BATCHED_LAPACK if batched else contextlib.nullcontext()
         arrays = [*self.inputs.values(), *self.leaves]
         self.row_bytes = sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)
         rows = min(_BUFFER_BYTES // max(self.row_bytes, 1), _MOST_ROWS_PER_CALL)
@@ -79,7 +92,7 @@ class Kernel:
     def run(self, columns: Columns, device: Any) -> list[np.ndarray]:
         count = len(next(iter(columns.values())))
         # Precision is set per thread, and this may not be the caller's.
-        with jax.enable_x64(self.float64), jax.default_device(device):
+        with self._turn, jax.enable_x64(self.float64), jax.default_device(device):
             if device not in self._placed:
                 self._placed[device] = jax.device_put(self.numbers, device)
             filled = [self._fill(columns[name], like.dtype) for name, like in self.inputs.items()]
@@ -131,6 +144,11 @@ def _loop(
         ]
 
     return lax.fori_loop(0, count, on_chunk, blank)
+
+
+def _lapack_operands(program: Program) -> list[tuple[int, ...]]:
+    calls = (eqn for eqn in equations_within(program) if eqn.primitive.name in _LAPACK)
+    return [eqn.invars[0].aval.shape for eqn in calls]
 
 
 def _device_dtype(dtype: np.dtype) -> np.dtype:

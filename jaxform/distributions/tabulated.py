@@ -81,10 +81,11 @@ def tabulate(name: str, ppf: Host, isf: Host, logpdf: Host, support: Any) -> Tab
         log_density[np.isfinite(x)] = logpdf(x[np.isfinite(x)])
         x_by_z = np.exp(-0.5 * z**2 - 0.5 * math.log(2 * math.pi) - log_density)
         slopes = x_by_z / x_by_y * _STRETCH * np.cosh(t) * _SPACING
-        misfit = np.abs((slopes[1:] + slopes[:-1]) / (2 * np.diff(y)) - 1)
+        rises = np.diff(y)
+        misfit = np.abs((slopes[1:] + slopes[:-1]) / (2 * rises) - 1)
     # A tail ends where the quantiles stop agreeing with the density, and continues straight.
     middle = (z[1:] + z[:-1]) / 2
-    bad = ~(misfit < 2e-3) & (np.abs(middle) > _ALWAYS_KEPT) | ~np.isfinite(np.diff(y))
+    bad = ~(misfit < 2e-3) & (np.abs(middle) > _ALWAYS_KEPT) | ~np.isfinite(rises)
     first = np.max(np.flatnonzero(bad & (middle < 0)), initial=-1) + 1
     last = np.min(np.flatnonzero(bad & (middle > 0)), initial=_NODES - 1)
     if last - first < 2 or not np.all(np.diff(y[first : last + 1]) > 0):

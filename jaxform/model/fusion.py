@@ -28,13 +28,15 @@ _TESTED_JAX = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 # From 4096 elements XLA hands reductions to a library, which cannot be called from a kernel.
 _LARGEST_ARRAY = 4000
 _SUPPORTED = frozenset(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
-    ceil clamp concatenate cond convert_element_type copy cos cosh custom_jvp_call
-    custom_vjp_call digamma div dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge
-    gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or
-    pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
-    round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient
-    sub tan tanh transpose unstack while xor""".split()  # noqa: SIM905
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
+    bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond convert_element_type
+    copy cos cosh custom_jvp_call custom_linear_solve custom_vjp_call digamma div
+    dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt integer_pow
+    iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or pad
+    platform_index polynomial pow reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    """.split()  # noqa: SIM905
 )
 _LIGHT: "weakref.WeakKeyDictionary[Any, bool]" = weakref.WeakKeyDictionary()
 

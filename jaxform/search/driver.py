@@ -33,6 +33,7 @@ class Settings(eqx.Module):
     budget: Array
     # The number of iterates to record; 0 for none.
     history: int = eqx.field(static=True, default=0)
+    solves_corners: bool = eqx.field(static=True, default=True)
 
     def tolerance(self, model: Model) -> Array:
         return jnp.maximum(self.tol, max(1e3 * epsilon(), model.difference_step or 0.0))
@@ -185,6 +186,8 @@ class Driver(eqx.Module):
         if new.witness is not None:
             disproved |= new.witness.radius < radius - NEARER
         shortest = 1e-7 * jnp.minimum(point.residual, 1.0) + epsilon() * radius
+        # In a hollow of G that is far above zero, shorter steps would only find its floor.
+        shortest = jnp.where(jnp.abs(point.distance) > 1e3, 0.02, shortest)
         stalled = ~accepted & (step <= shortest)
         # Far out in a tail, with the surface no nearer than it was or out of all reach.
         receding = jnp.abs(point.distance) >= 0.99 * jnp.abs(old.point.distance)

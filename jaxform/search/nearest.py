@@ -46,6 +46,8 @@ class Outcome(NamedTuple):
     distinct: End
     counts: Counts
     path: Array | None
+    # Whether any search got stuck, as it would on a corner.
+    stuck: Array
 
 
 def search(model: Model, settings: Settings, starts: int, start: Array | None = None) -> Outcome:
@@ -58,7 +60,8 @@ def search(model: Model, settings: Settings, starts: int, start: Array | None = 
     if starts == 1:
         lane = driver.run_one(driver.open_lane(first, None, spent))
         end, counts = _end_of(driver, lane, may_start_on_saddle=start is not None)
-        return Outcome(end, jax.tree.map(lambda leaf: leaf[None], end), counts, lane.path)
+        stuck = _may_be_on_corner(lane.status, settings)
+        return Outcome(end, jax.tree.map(lambda leaf: leaf[None], end), counts, lane.path, stuck)
 
     points, witnesses, probes = probe(model, starts - 1, at_origin, side)
     points = jnp.concatenate([first[None], points])
@@ -81,7 +84,8 @@ def search(model: Model, settings: Settings, starts: int, start: Array | None = 
         iterations=_pick(counts.iterations, index), values=total.values + probes + spent
     )
     best, path = jax.tree.map(lambda leaf: _pick(leaf, index), (ends, lanes.path))
-    return Outcome(best._replace(status=status), _distinct(ends, index, status), total, path)
+    stuck = jnp.any(_may_be_on_corner(lanes.status, settings))
+    return Outcome(best._replace(status=status), _distinct(ends, index, status), total, path, stuck)
 
 
 def search_components(model: Model, settings: Settings, starts: int) -> Outcome:
@@ -96,6 +100,12 @@ def _pick(lanes: Array, index: Array) -> Array:
     return jnp.sum(jnp.where(mask, lanes, 0), axis=0, dtype=lanes.dtype)
 
 
+def _may_be_on_corner(status: Array, settings: Settings) -> Array:
+    # A budget too small for any search is the caller's wish, and no sign of a corner.
+    spent = (status == Status.BUDGET_SPENT) & (settings.budget >= QuasiNewton.budget)
+    return (status == Status.STALLED) | spent
+
+
 def _end_of(driver: Driver, lane: Lane, may_start_on_saddle: bool) -> tuple[End, Counts]:
     model, point, status, counts = driver.model, lane.point, lane.status, lane.counts
     is_default = isinstance(driver.settings.method, QuasiNewton)
@@ -108,12 +118,10 @@ def _end_of(driver: Driver, lane: Lane, may_start_on_saddle: bool) -> tuple[End,
     lost = lost & ~lane.crossed | (status == Status.NO_FAILURE_REGION)
     one_sided = jnp.where(point.value <= 0, Status.NO_SAFE_REGION, Status.NO_FAILURE_REGION)
     end = End(first_of((lost, one_sided), otherwise=status), point.u, point.alpha, point.beta, None)
-    if not (is_default and model.has_kinks):
+    if not (is_default and model.has_kinks and driver.settings.solves_corners):
         return end, counts
 
-    stuck = (status == Status.STALLED) | (status == Status.BUDGET_SPENT)
-    # A budget too small for any search is the caller's wish, and no sign of a corner.
-    stuck &= (status == Status.STALLED) | (driver.settings.budget >= QuasiNewton.budget)
+    stuck = _may_be_on_corner(status, driver.settings)
     side = jnp.where(driver.side < 0, -1.0, 1.0)
     tol = driver.settings.tolerance(model)
     u, corner, found, iterations = find_corner(model, point.u, side, tol, stuck)

@@ -23,7 +23,7 @@ from jaxform.model.problem import Problem
 from jaxform.model.standard import Model
 
 _BUDGET, _BLACK_BOX_BUDGET = 10_000_000, 10_000
-_LONGEST_CHUNK, _CHUNK_ELEMENTS, _BLACK_BOX_CHUNK = 4096, 1 << 19, 16
+_LONGEST_CHUNK, _CHUNK_ELEMENTS, _BLACK_BOX_CHUNK = 1024, 1 << 19, 16
 
 
 def monte_carlo(

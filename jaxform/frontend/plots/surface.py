@@ -1,9 +1,10 @@
 """The limit state in the plane of two variables."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,6 +13,7 @@ from jaxform.analysis.form_result import FormResult
 from jaxform.frontend.plots.axes import FAILURE, Axes, as_text, axes_or_new
 from jaxform.model.layout import entries, suggestion
 from jaxform.model.problem import Problem
+from jaxform.model.space import Space
 from jaxform.model.standard import Model
 
 
@@ -42,8 +44,10 @@ def limit_state(
     main = next((r for r in results.values() if r.converged), next(iter(results.values())))
     labels, shown = model.space.layout.labels, _shown(model, main, variables)
     # In x-space the grid is even in z, which follows each variable's support and skew.
-    to_grid = jax.vmap(model.space.z if space == "x" else jnp.asarray)
-    to_plot = jax.vmap(model.space.x if space == "x" else jnp.asarray)
+    to_grid, to_plot, from_grid = (
+        functools.partial(_each, move, model.space) if space == "x" else np.asarray
+        for move in (Space.z, Space.x, Space.u)
+    )
     centre = np.asarray(main.u if main.converged else np.zeros(model.size))[None]
     found = np.asarray(main.design_points.u).reshape(-1, model.size)
     paths = {label: r.history.u for label, r in results.items() if r.history is not None}
@@ -57,7 +61,7 @@ def limit_state(
     else:
         grid = np.tile(to_grid(centre), (count**2, 1))
         grid[:, shown] = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
-    u = jax.vmap(model.space.u)(grid) if space == "x" else grid
+    u = from_grid(grid)
     g, points = np.asarray(_values(model, u)), np.asarray(to_plot(u))[:, shown]
 
     ax = axes_or_new(ax)
@@ -93,8 +97,19 @@ def limit_state(
             ax.set_aspect("equal")
         low, high = points.min(axis=0), points.max(axis=0)
         ax.set(xlabel=names[0], ylabel=names[1], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    ax.legend(fontsize="small")
+    ax.legend(
+        fontsize="small", loc="lower left" if np.sum(centre[0, shown]) >= 0 else "upper right"
+    )
     return ax
+
+
+def _each(move: Callable[[Space, Array], Array], space: Space, points: Any) -> np.ndarray:
+    return np.asarray(_batched(move, space, points))
+
+
+@jax.jit(static_argnums=0)
+def _batched(move: Callable[[Space, Array], Array], space: Space, points: Array) -> Array:
+    return jax.vmap(move, (None, 0))(space, points)
 
 
 @jax.jit

@@ -6,12 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxform._arrays import dot
+from jaxform._arrays import dot, norm
 from jaxform.search import bfgs
 from jaxform.search.line_search import Line, LineSearch
 from jaxform.search.point import Point
 
 _SMALLEST_PIVOT = 1e-3
+_LONGEST_SIDESTEP = 1.0
 
 
 class _Memory(NamedTuple):
@@ -81,6 +82,8 @@ def _exact_step(point: Point, curvature: Array) -> tuple[Array, Array]:
     tangential = curvature - alpha[:, None] * half - half[:, None] * alpha
     force = point.u + point.distance * along
     sideways = _solve_made_definite(tangential, dot(force, alpha) * alpha - force)
+    # A nearly singular Hessian asks for a step far beyond where it holds.
+    sideways /= jnp.maximum(norm(sideways) / _LONGEST_SIDESTEP, 1.0)
     step = sideways + (point.distance - dot(sideways, alpha)) * alpha
     return step, dot(alpha, point.u) + dot(along, step)
 
