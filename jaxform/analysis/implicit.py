@@ -155,11 +155,12 @@ def _smooth_move(
         return vector - dot(vector, alpha) * alpha
 
     # At a strict local minimum this operator is symmetric and positive definite.
-    sideways, _ = cg(
+    sideways = lax.custom_linear_solve(
         lambda w: w - beta * turn_by_u(across(w)),
         beta * (turn + turn_by_u(along)),
-        tol=1e3 * epsilon(),
-        maxiter=20 + 4 * u.size,
+        # Called directly, `cg` cannot be transposed.
+        lambda apply, b: cg(apply, b, tol=1e3 * epsilon(), maxiter=20 + 4 * u.size)[0],
+        symmetric=True,
     )
     u_dot = along + sideways
     return u_dot, turn + turn_by_u(u_dot), None if weights is None else 0 * jnp.sum(u_dot) * weights

@@ -19,7 +19,7 @@ def both_beyond(first: Array, second: Array, rho: Array) -> Array:
     span = jnp.arcsin(jnp.clip(rho, -1 + 10 * epsilon(), 1 - 10 * epsilon()))
     angle = span * (_NODES + 1) / 2
     exponent = (first - second * jnp.sin(angle)) ** 2 / jnp.cos(angle) ** 2 + second**2
-    integral = span / (4 * np.pi) * jnp.sum(_WEIGHTS * jnp.exp(-0.5 * exponent))
+    integral = span / (4 * np.pi) * jnp.sum(_WEIGHTS.copy() * jnp.exp(-0.5 * exponent))
     return jnp.maximum(normal.cdf(-first) * normal.cdf(-second) + integral, 0.0)
 
 
@@ -46,7 +46,7 @@ def all_beyond(limits: Array, correlation: Array) -> Array:
     order = jnp.argsort(-limits)
     limits, correlation = limits[order], correlation[order][:, order]
     ridge = max(1e-10, 100 * epsilon()) * jnp.eye(len(limits))
-    factor, points = jnp.linalg.cholesky(correlation + ridge), _points(len(limits))
+    factor, points = jnp.linalg.cholesky(correlation + ridge), _points(len(limits)).copy()
 
     def condition(drawn: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         k, uniform = step

@@ -22,7 +22,7 @@ from jaxform.distributions import standard_normal as normal
 
 Kernel = Callable[..., Array]
 Shapes = tuple[Array, ...]
-_NODES = 80
+_NODES = 96
 _FIRST_NODE = -3.4  # exp(v − exp(−v)) is 3e-15 here
 
 

@@ -16,7 +16,7 @@ from jaxform.distributions.standard_normal import tail_limit
 from jaxform.model.standard import Model
 from jaxform.search.mappings import AlternativeNormalTail, Mapping
 from jaxform.search.method import Method
-from jaxform.search.methods.quasi_newton import generic_direction
+from jaxform.search.methods.quasi_newton import QuasiNewton, generic_direction
 from jaxform.search.point import Point, point_from
 from jaxform.search.status import MERGED, RUNNING, Status
 
@@ -188,6 +188,9 @@ class Driver(eqx.Module):
         shortest = 1e-7 * jnp.minimum(point.residual, 1.0) + epsilon() * radius
         # In a hollow of G that is far above zero, shorter steps would only find its floor.
         shortest = jnp.where(jnp.abs(point.distance) > 1e3, 0.02, shortest)
+        if isinstance(mapping := self.settings.mapping, AlternativeNormalTail):
+            # On a secant a line search stalls short of the fixed point: no use in finding where.
+            shortest = jnp.where(mapping.hand_over & (old.true_slope == 0), _HAND_OVER, shortest)
         stalled = ~accepted & (step <= shortest)
         # Far out in a tail, with the surface no nearer than it was or out of all reach.
         receding = jnp.abs(point.distance) >= 0.99 * jnp.abs(old.point.distance)
@@ -217,6 +220,10 @@ class Driver(eqx.Module):
             seen = lane.witness.radius < norm(point.u) - NEARER
             start = jnp.where(disproved, jnp.where(seen, lane.witness.u, point.u / 2), start)
             restart |= disproved
+        if isinstance(self.settings.method, QuasiNewton):
+            # Its estimate of the Hessian can degenerate; a fresh one gets one try.
+            stalled = (status == Status.STALLED) & (tries == 0) & (jnp.abs(point.distance) < 0.1)
+            start, restart = jnp.where(stalled & ~restart, point.u, start), restart | stalled
         restart &= tries < _MOST_RESTARTS
         true_slope, mapping = lane.true_slope, self.settings.mapping
         if isinstance(mapping, AlternativeNormalTail) and true_slope is not None:

@@ -55,7 +55,8 @@ def _neighbourhoods(directions: np.ndarray, count: int) -> np.ndarray:
 
 def probe(model: Model, count: int, at_origin: Array, side: Array) -> tuple[Array, Witness, int]:
     """`count` starts, the nearest probe beyond the surface in each cone, and the values spent."""
-    directions = cones(model.size, count, model.is_black_box)
+    # A copy: JAX remembers an array by identity, in the precision it first met it in.
+    directions = cones(model.size, count, model.is_black_box).copy()
     points = _RADII[:, None, None, None] * directions
     values = jax.vmap(model.value)(points.reshape(-1, model.size)).reshape(points.shape[:-1])
     margins = jnp.where(side < 0, -1.0, 1.0) * jnp.concatenate(

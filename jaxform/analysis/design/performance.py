@@ -116,7 +116,7 @@ def _starts(model: Model, radius: Array, count: int) -> Array:
     downhill = jnp.nan_to_num(point_from(origin, *model.linearise(origin)).alpha)
     starts = (downhill + 3e-3 * generic_direction(model.size))[None]
     if count > 1:
-        probes = radius * cones(model.size, count - 1, model.is_black_box)
+        probes = radius * cones(model.size, count - 1, model.is_black_box).copy()
         values = jnp.nan_to_num(jax.vmap(jax.vmap(model.value))(probes), nan=jnp.inf)
         starts = jnp.concatenate([starts, probes[jnp.arange(count - 1), jnp.argmin(values, 1)]])
     return radius * starts / norm(starts)[:, None]

@@ -15,8 +15,8 @@ from jaxform.analysis.sampling.modes import Modes
 from jaxform.distributions import standard_normal as normal
 
 # Where a line is probed: as shares of the way from −5 to β − 1, then about β.
-_APPROACH = np.array([0.0, 0.4, 0.7, 0.88])
-_ABOUT = np.array([-1.0, -0.4, 0.0, 0.25, 0.55, 1.0, 1.7, 2.8, 4.5])
+_APPROACH = (0.0, 0.4, 0.7, 0.88)
+_ABOUT = (-1.0, -0.4, 0.0, 0.25, 0.55, 1.0, 1.7, 2.8, 4.5)
 _REFINED, _REFINEMENTS = 2, 6
 
 
@@ -63,7 +63,7 @@ class LineSampler(Sampler):
         def g(t: Array) -> Array:
             return self.model.value(foot + t * direction)
 
-        probes = jnp.concatenate([-5 + (radius + 4) * _APPROACH, radius + _ABOUT])
+        probes = jnp.concatenate([-5 + (radius + 4) * np.array(_APPROACH), radius + np.array(_ABOUT)])
         values = jax.vmap(g)(probes)
         cuts, nans = _cuts(g, probes, values)
         # Each probe stands for the stretch between the cuts on either side of it.

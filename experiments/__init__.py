@@ -1,0 +1,1 @@
+"""One script for each study or benchmark: `python -m experiments.NAME`."""

@@ -1,0 +1,111 @@
+"""Runs every part, or those named, each in a fresh process on one core unless it says otherwise."""
+
+import argparse
+import platform
+from collections.abc import Callable
+from importlib import metadata
+
+import jax
+from tqdm import tqdm
+
+from experiments.benchmark import against_peers, sweeps
+from experiments.benchmark.timing import Row, call, duration, in_fresh_process, row
+from experiments.output import write_table
+
+_FIRST_FORM = """
+from time import perf_counter as now
+began = now()
+import jax
+imported = now() - began
+import numpy as np, jaxform as jf
+from problems import beams
+jax.devices()
+began = now()
+float(jf.form({}).beta)
+result = imported, now() - began
+"""
+_VECTOR = "jf.Problem(lambda x: 1.2 - x.mean(), dict(x=jf.LogNormal(mean=np.ones({0}), cov=0.05 * {0}**0.5)))"
+
+
+def compilation() -> list[Row]:
+    def first(problem: str) -> list[float]:
+        runs = [in_fresh_process(_FIRST_FORM.format(problem), cores=2) for _ in range(3)]
+        return [min(times) for times in zip(*runs, strict=True)]
+
+    imported, beam = first("beams.beam()")
+    few, many = (first(_VECTOR.format(size))[1] for size in (10, 1000))
+    return [
+        row(
+            "first form over `import jax`, two cores",
+            f"{duration(beam)} against {duration(imported)}",
+            beam / imported,
+            "≤ 2",
+        ),
+        row(
+            "first form, 1,000 entries over 10",
+            f"{duration(many)} against {duration(few)}",
+            many / few,
+            "≤ 2",
+        ),
+    ]
+
+
+def cores() -> list[Row]:
+    one, two = (call(sweeps.form_per_row, "oscillator", cores=count)[0] for count in (1, 2))
+    return [
+        row(
+            "two cores over one, oscillator",
+            f"{duration(two)} against {duration(one)}",
+            one / two,
+            "≥ 1.7",
+        )
+    ]
+
+
+def growth() -> list[Row]:
+    rows = []
+    for what, function, size, memory_target in (
+        ("10⁷ rows over 10⁶", sweeps.many_rows, 10**6, "≈ 1"),
+        ("10,000 variables over 1,000", sweeps.many_variables, 1000, "≤ 10"),
+    ):
+        (time, memory), (more_time, more_memory) = (call(function, n) for n in (size, 10 * size))
+        rows += [
+            row(
+                f"{what}, time",
+                f"{duration(more_time)} against {duration(time)}",
+                more_time / time,
+                "≈ 10",
+            ),
+            row(
+                f"{what}, memory",
+                f"{more_memory:.3g} MB against {memory:.3g} MB",
+                more_memory / memory,
+                memory_target,
+            ),
+        ]
+    return rows
+
+
+PARTS: dict[str, Callable[[], list[Row]]] = {
+    "peers": lambda: [r for name in sweeps.SWEPT for r in call(against_peers.sweep, name)],
+    "eager": lambda: call(against_peers.eager),
+    "cores": cores,
+    "failures": lambda: call(sweeps.rows_with_no_solution),
+    "second-order": lambda: call(sweeps.second_order),
+    "gradient": lambda: [
+        r for name in ("oscillator", "frame") for r in call(sweeps.gradient, name)
+    ],
+    "sampling": lambda: [
+        r for name in ("beam-02", "oscillator") for r in call(against_peers.sampling, name)
+    ],
+    "growth": growth,
+    "compilation": compilation,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    rows = [line for name in tqdm(parser.parse_args().only) for line in PARTS[name]()]
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "openturns"))
+    print(f"Python {platform.python_version()}, {versions}, on {jax.devices()[0].device_kind}")
+    write_table("benchmark", ["ratio of", "figures", "measured", "target"], rows)

@@ -1,0 +1,94 @@
+"""jaxform beside OpenTURNS and Pystra, with the answers checked."""
+
+import importlib.util
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxform as jf
+from experiments.benchmark import peers
+from experiments.benchmark.sweeps import SWEPT, form_per_row, values_of
+from experiments.benchmark.timing import Row, duration, row, seconds
+from jaxform.model.standard import Model
+from problems import beams
+
+_EVENTS = {"beam-02": peers.beam, "oscillator": peers.oscillator, "frame": peers.frame_with_numpy}
+_TARGETS = {"beam-02": {1: 500, 8: 60}, "oscillator": {1: 1500, 8: 200}, "frame": {1: 20}}
+
+
+def _fastest_solver(name: str, values: np.ndarray, expected: np.ndarray) -> tuple[float, str]:
+    """Among OpenTURNS' solvers that give our β on every row."""
+    event, times = _EVENTS[name](), []
+    for solver in peers.SOLVERS:
+        results = (peers.form(event(value), solver) for value in values)
+        pairs = zip(results, expected, strict=True)
+        if all(
+            r is not None and abs(r.getHasoferReliabilityIndex() - beta) < 1e-3 for r, beta in pairs
+        ):
+            time = seconds(lambda s=solver: [peers.form(event(v), s) for v in values], 3)  # type: ignore[misc]
+            times.append((time / len(values), solver))
+    return min(times)
+
+
+def sweep(name: str) -> list[Row]:
+    build, low, high, _ = SWEPT[name]
+    ours = {starts: form_per_row(name, starts, fewer=starts) for starts in _TARGETS[name]}
+    values = np.linspace(low, high, 4 if name == "frame" else 40)
+    checked = jf.sweep(lambda p: jf.form(build(p), starts=1), {"p": values})
+    nearest = jf.sweep(lambda p: jf.form(build(p), starts=max(ours)).beta, {"p": values})
+    np.testing.assert_allclose(checked.beta, nearest, atol=1e-5)
+    peer, solver = _fastest_solver(name, values, checked.beta)
+    rows = []
+    for starts, (time, compilation) in ours.items():
+        figures = (
+            f"{duration(time)} against {duration(peer)} ({solver}); compiles in "
+            f"{duration(compilation)}, even at {compilation / (peer - time):,.0f} rows"
+        )
+        rows.append(
+            row(
+                f"OpenTURNS over ours, {name}, starts={starts}",
+                figures,
+                peer / time,
+                f"≥ {_TARGETS[name][starts]}",
+            )
+        )
+    floor = _evaluation(name) * checked.evaluations.mean()
+    figures = f"{checked.evaluations.mean():.1f} values and gradients take {duration(floor)}"
+    return [*rows, row(f"ours over the floor, {name}, starts=1", figures, ours[1][0] / floor)]
+
+
+def _evaluation(name: str) -> float:
+    model = Model.of(SWEPT[name][0](values_of(name).mean()))
+    u = np.random.default_rng(0).normal(size=(64 if name == "frame" else 16384, model.size))
+    batched = jax.jit(lambda u: jax.lax.map(jax.value_and_grad(model.value), u, batch_size=256))
+    return seconds(lambda: batched(u), 20) / len(u)
+
+
+def eager() -> list[Row]:
+    what = "Pystra over a repeated eager form, beam-02"
+    if importlib.util.find_spec("pystra") is None:
+        return [[what, "not run: Pystra 2 needs Python 3.12", "", "> 1"]]
+    values = np.linspace(0.2, 0.245, 20)
+    runs = (
+        lambda: [jf.form(beams.beam(R)).beta for R in values],
+        lambda: list(map(peers.pystra_beam, values)),
+    )
+    np.testing.assert_allclose(runs[0](), runs[1](), atol=5e-3)
+    ours, theirs = (seconds(run) / len(values) for run in runs)
+    return [row(what, f"{duration(ours)} against {duration(theirs)}", theirs / ours, "> 1")]
+
+
+def sampling(name: str) -> list[Row]:
+    """FORM is outside the clock on both sides."""
+    value = {"beam-02": 0.2375, "oscillator": 1.0}[name]
+    problem = SWEPT[name][0](value)
+    design, their_design = jf.form(problem), peers.form(_EVENTS[name]()(value), "SLSQP")
+
+    def ours() -> Any:
+        return jf.importance_sampling(problem, target_cov=0.01, design=design).pf
+
+    np.testing.assert_allclose(ours(), peers.importance_sampling(their_design, 0.01), rtol=0.06)
+    time, peer = seconds(ours, 10), seconds(lambda: peers.importance_sampling(their_design, 0.01))
+    what = f"OpenTURNS over ours, importance sampling to 1%, {name}"
+    return [row(what, f"{duration(time)} against {duration(peer)}", peer / time, "≥ 10")]

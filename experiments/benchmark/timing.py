@@ -1,0 +1,51 @@
+"""Clocks, and fresh processes on chosen cores."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# What was measured, the figures behind it, the ratio, and its target.
+Row = list[str]
+
+
+def seconds(run: Callable[[], Any], repeats: int = 5) -> float:
+    """The fastest of several runs, since noise only ever adds."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        jax.block_until_ready(run())
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def duration(value: float) -> str:
+    scale, unit = (1, "s") if value >= 1 else (1e3, "ms") if value >= 1e-3 else (1e6, "µs")
+    return f"{value * scale:.3g} {unit}"
+
+
+def row(what: str, figures: str, ratio: float, target: str = "") -> Row:
+    return [what, figures, f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}", target]
+
+
+def in_fresh_process(code: str, cores: int = 1) -> Any:
+    """The value of `result` after `code`. Threads are sized at start-up, so pinning comes first."""
+    pin = f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])"
+    pin = pin if hasattr(os, "sched_setaffinity") else "pass"
+    script = f"import json, os\n{pin}\n{code}\nprint(json.dumps(result))"
+    output = subprocess.run(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, check=True
+    ).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def call(function: Callable[..., Any], *arguments: Any, cores: int = 1) -> Any:
+    name = function.__name__
+    return in_fresh_process(
+        f"from {function.__module__} import {name}\nresult = {name}(*{arguments!r})", cores
+    )

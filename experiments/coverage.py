@@ -1,0 +1,53 @@
+"""How often each sampler's 95% interval holds the true probability, over 200 keys."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import integrate, stats
+from tqdm import tqdm
+
+import jaxform as jf
+from experiments.output import write_table
+from problems import beams, liu
+
+KEYS = 200
+SAMPLERS = [jf.monte_carlo, jf.importance_sampling, jf.line_sampling, jf.subset_simulation]
+
+
+def problems() -> dict[str, tuple[jf.Problem, float]]:
+    """Each with its probability by quadrature or in closed form."""
+    normal, sf = jf.Normal(mean=0, std=1), stats.norm.sf
+    five = {"u": jf.Normal(mean=np.zeros(5), std=1)}
+    beam = integrate.quad(lambda d: (1 - 0.2375 / (d - d * d)) / 0.24, 0.5 - 0.0125**0.5, 0.6)
+    hyperbola = integrate.quad(lambda b: 2 * stats.norm.pdf(b) * sf(3 / b), 0, 12)
+    bowl = integrate.quad(lambda r: stats.chi2(4).pdf(r) * sf(3.5 + r), 0, 9, epsabs=0)
+    return {
+        "beam-02": (beams.beam(), beam[0]),
+        "hyperbola": (liu.hyperbola(), hyperbola[0]),
+        "two modes": (
+            jf.Problem(lambda a, b: jnp.minimum(3 - a, 3.3 - b), {"a": normal, "b": normal}),
+            1 - sf(-3) * sf(-3.3),
+        ),
+        "paraboloid": (jf.Problem(lambda u: 3.5 - u[0] + jnp.sum(u[1:] ** 2), five), bowl[0]),
+    }
+
+
+def main() -> None:
+    cases = problems()
+    cells: dict[str, list[str]] = {name: [] for name in cases}
+    for name, sampler in tqdm(list(itertools.product(cases, SAMPLERS))):
+        problem, truth = cases[name]
+        if sampler is jf.monte_carlo and truth < 1e-4:
+            cells[name].append("too rare")
+            continue
+        intervals = (sampler(problem, key, 0.1).interval for key in range(KEYS))  # type: ignore[operator]
+        cells[name].append(f"{np.mean([low <= truth <= high for low, high in intervals]):.1%}")
+    header = ["problem", "pf", *(sampler.__name__ for sampler in SAMPLERS)]
+    write_table(
+        "coverage", header, [[name, f"{cases[name][1]:.4g}", *cells[name]] for name in cases]
+    )
+
+
+if __name__ == "__main__":
+    main()

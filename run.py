@@ -1,0 +1,47 @@
+"""Sets up a virtual environment in .venv, with nothing but Python, and runs a task in it.
+
+python3 run.py demo          solve a problem, and sweep it over 100,000 rows
+python3 run.py test [ARGS]   run the tests
+python3 run.py lint          run ruff and mypy
+python3 run.py NAME [ARGS]   run experiments/NAME
+"""
+
+import os
+import pathlib
+import subprocess
+import sys
+import venv
+
+ROOT = pathlib.Path(__file__).resolve().parent
+ENVIRONMENT = pathlib.Path(os.environ.get("JAXFORM_VENV", ROOT / ".venv"))
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+EXPERIMENTS = ["beck", "benchmark", "coverage", "estimates", "liu", "profile", "roudak"]
+# For each task, the extras it needs and the modules it runs.
+TASKS = {
+    "demo": ("", ["experiments.demo"]),
+    "test": ("[test]", ["pytest -q -n auto --maxprocesses 4 --dist loadfile"]),
+    "lint": ("[lint,test]", ["ruff check", "ruff format --check", "mypy"]),
+    **{name: ("[plot]", [f"experiments.{name}"]) for name in EXPERIMENTS},
+    "benchmark": ("[benchmark]", ["experiments.benchmark"]),
+}
+
+
+def run(*arguments: str) -> None:
+    if code := subprocess.call([PYTHON, "-m", *arguments], cwd=ROOT):
+        sys.exit(code)
+
+
+def main() -> None:
+    if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
+        sys.exit(f"{__doc__}\nThe experiments are {', '.join(EXPERIMENTS)}.")
+    extras, commands = TASKS[sys.argv[1]]
+    if not PYTHON.exists():
+        venv.create(ENVIRONMENT, with_pip=True)
+    print(f"Installing jaxform{extras} in {ENVIRONMENT}", flush=True)
+    run("pip", "install", "--quiet", "--disable-pip-version-check", "--editable", f".{extras}")
+    for command in commands:
+        run(*command.split(), *sys.argv[2:])
+
+
+if __name__ == "__main__":
+    main()

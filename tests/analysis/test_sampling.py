@@ -1,0 +1,107 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxform as jf
+from problems import beams
+from tests.support import beam_pf, expectation, normal, quadric
+
+SAMPLERS = [jf.monte_carlo, jf.importance_sampling, jf.line_sampling, jf.subset_simulation]
+sf = stats.norm.sf
+QUADRICS = {
+    "flat at the mean": (quadric(1, 0, aa=-1), 0.31731),
+    "mean fails": (quadric(stats.norm.ppf(0.1)), 0.9),
+    "saddle": (quadric(3, bb=-0.5), expectation(lambda b: sf(3 - b * b / 2))),
+    "hyperbola": (quadric(3, 0, ab=-1), expectation(lambda b: sf(3 / max(abs(b), 1e-9)))),
+    "ring": (quadric(9, 0, aa=-1, bb=-1), np.exp(-4.5)),
+}
+
+
+def assert_near(result, truth):
+    assert result.converged
+    assert result.pf == pytest.approx(truth, rel=4 * float(result.cov))
+    assert result.interval[0] <= result.pf <= result.interval[1]
+
+
+@pytest.mark.parametrize("name", QUADRICS)
+@pytest.mark.parametrize("sampler", [*SAMPLERS, jf.failure_probability])
+def test_quadrics_against_quadrature(sampler, name):
+    problem, truth = QUADRICS[name]
+    result = sampler(problem, key=1, target_cov=0.02)
+    assert_near(result, truth)
+    assert result.cov <= 0.02
+
+
+@pytest.mark.parametrize("sampler", [jf.importance_sampling, jf.line_sampling])
+@pytest.mark.parametrize(("R", "reach"), [(0.2375, 1), (0.2375, 0.6), (0.2375, 0.5), (0.2499, 0.5)])
+def test_beams_against_quadrature(sampler, R, reach):
+    assert_near(sampler(beams.beam(R, reach), target_cov=0.02), beam_pf(R, reach))
+
+
+def test_a_sharp_paraboloid_draws_a_warning_about_form():
+    problem = jf.Problem(lambda u: 3.5 - u[0] + jnp.sum(u[1:] ** 2), {"u": normal(np.zeros(5))})
+    result = jf.failure_probability(problem, target_cov=0.02)
+    assert_near(result, 2.8102e-6)
+    assert result.sorm.pf == pytest.approx(2.8102e-6, rel=1e-4)
+    assert "FORM is far off" in str(result) and "FORM is far off" not in str(
+        jf.failure_probability(quadric())
+    )
+
+
+def test_a_wedge_with_its_tip_at_the_origin():
+    wedge = jf.parallel(lambda X, Y: -0.2 * X - Y, lambda X, Y: Y - 0.2 * X)
+    problem = jf.Problem(wedge, dict.fromkeys("XY", jf.Uniform(lower=-1, upper=1)))
+    assert_near(jf.failure_probability(problem, target_cov=0.02), 0.05)
+
+
+def test_subsets_take_over_when_the_weights_degenerate():
+    problem = jf.Problem(lambda u: 175 - jnp.sum(u**2), {"u": normal(np.zeros(100))})
+    result = jf.failure_probability(problem, target_cov=0.1, max_evaluations=600_000)
+    assert result.method == "Subset simulation"
+    assert_near(result, stats.chi2(100).sf(175))
+
+
+def test_weights_survive_a_probability_of_1e_minus_198():
+    assert_near(jf.importance_sampling(quadric(30)), sf(30))
+
+
+def test_the_key_decides_and_the_budget_holds():
+    def run(key):
+        return jf.monte_carlo(quadric(1), key, target_cov=None, max_evaluations=5001)
+
+    assert run(3).pf == run(jax.random.key(3)).pf == run(jax.random.PRNGKey(3)).pf != run(4).pf
+    assert run(3).evaluations == 5001
+    for sampler in SAMPLERS:
+        result = sampler(quadric(3, bb=-0.5), target_cov=1e-5, max_evaluations=30_000)
+        assert result.evaluations <= 30_000 and not result.converged
+
+
+def test_no_failure_seen_gives_an_upper_bound():
+    result = jf.monte_carlo(quadric(6), max_evaluations=10_000)
+    assert not result.converged and result.cov == np.inf and "No failure was seen" in str(result)
+    assert result.interval == pytest.approx((0, stats.beta(1, 10_000).ppf(0.975)), rel=1e-3)
+    assert jf.failure_probability(quadric(aa=1), max_evaluations=10**5).interval[1] > 0
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_nan_is_counted_and_never_safe(sampler):
+    problem = jf.Problem(lambda x: jnp.sqrt(x) - 1, {"x": normal(3)})
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        result = sampler(problem, target_cov=0.01)
+    assert result.nan_count > 0 and not result.converged
+    assert result.pf == pytest.approx(sf(2), rel=0.04)
+
+
+def test_intervals_cover_the_truth_under_vmap():
+    problem, truth = QUADRICS["saddle"]
+    lower, upper = jax.vmap(lambda key: jf.importance_sampling(problem, key).interval)(
+        jnp.arange(200)
+    )
+    assert 0.9 <= np.mean((lower <= truth) & (truth <= upper)) < 1
+
+
+def test_a_derivative_is_refused_rather_than_zero():
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.grad(lambda c: jf.monte_carlo(quadric(c)).pf)(1.0)

@@ -1,0 +1,126 @@
+import tracemalloc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxform as jf
+from problems import beams
+from tests.support import python, ratio, ratio_beta
+
+
+def solve(mean, cov):
+    return jf.form(ratio(mean, cov), starts=1)
+
+
+@pytest.mark.parametrize("chunk_size", [None, 16])
+def test_any_row_count_with_one_compilation(chunk_size, compilations):
+    jf.sweep(solve, {"mean": [9.0], "cov": [0.1]}, chunk_size=chunk_size)
+    compilations.clear()
+    tables = [jf.grid(mean=np.linspace(3, 20, rows), cov=[0.1, 0.2, 0.3]) for rows in (0, 7, 5000)]
+    results = [jf.sweep(solve, table, chunk_size=chunk_size) for table in tables]
+    assert not compilations
+    for table, result in zip(tables, results, strict=True):
+        assert isinstance(result.beta, np.ndarray)
+        np.testing.assert_allclose(result.beta, ratio_beta(table["mean"], table["cov"]), atol=1e-6)
+
+
+def test_bad_rows_get_their_status_in_a_frame():
+    table = pd.DataFrame(
+        {"mean": [10.0, 10, np.nan, 10], "cov": [0.1, -1, 0.1, 0.1]}, index=list("abcd")
+    )
+    frame = jf.to_frame(jf.sweep(solve, table), table)
+    assert list(frame.status) == ["converged", *["invalid parameters"] * 2, "converged"]
+    assert frame.beta["a"] == frame.beta["d"] == pytest.approx(ratio_beta(), abs=1e-6)
+    assert frame.beta.isna().sum() == 2 and {"cov", "x.R"} <= set(frame)
+
+
+def test_a_row_with_no_failure_region():
+    beta, status = jf.sweep(
+        lambda R: (r := jf.form(beams.beam(R)), (r.beta, r.status))[1], {"R": [0.3, 0.2375]}
+    )
+    assert list(status) == [jf.Status.NO_FAILURE_REGION, jf.Status.CONVERGED]
+    np.testing.assert_allclose(beta, [np.nan, beams.SOLUTIONS[1][0]], atol=1e-6)
+
+
+def test_gradients_sweep_too():
+    means = np.linspace(8, 12, 5)
+    found = jf.sweep(lambda m: jax.grad(lambda m: solve(m, 0.1).beta)(m), {"m": means})
+    np.testing.assert_allclose(found, (ratio_beta(means + 1e-5) - ratio_beta(means - 1e-5)) / 2e-5, rtol=1e-5)
+
+
+def test_batched_factorisations_on_all_cores_do_not_deadlock():
+    script = """
+import numpy as np, jax.numpy as jnp, jaxform as jf
+k = np.arange(1.0, 201)
+solved = jf.sweep(lambda k: jnp.linalg.solve(k * jnp.eye(60) + jnp.zeros((8, 1, 1)), jnp.eye(60)).sum(), {"k": k})
+np.testing.assert_allclose(solved, 480 / k)
+"""
+    assert python("-c", script).returncode == 0
+
+
+def test_working_memory_does_not_grow_with_rows():
+    def peak(rows):
+        tracemalloc.start()
+        jf.sweep(lambda a, b: a > b, jf.grid(a=np.arange(rows / 1000), b=np.arange(1000.0)))
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size - rows
+
+    assert peak(4_000_000) < peak(100_000) + 1_000_000
+
+
+def test_a_progress_bar_on_request_only(capsys):
+    jf.sweep(lambda a: a, {"a": range(9)})
+    assert not capsys.readouterr().err
+    jf.sweep(lambda a: a, {"a": range(9)}, progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"a": [1, 2], "b": [1]}, "differ in length"),
+        ({"a": ["x"], "b": [1]}, "'a' must hold numbers"),
+        ({"a": [1], "c": [1]}, "columns"),
+        ([1, 2], "dict of columns"),
+    ],
+)
+def test_bad_tables(table, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jf.sweep(lambda a, b: a, table)
+
+
+def test_rows_are_shared_among_several_devices():
+    script = """
+import numpy as np, jax, jaxform as jf
+from jaxform.batch.kernel import Kernel
+from tests.support import ratio, ratio_beta
+used, run = set(), Kernel.run
+Kernel.run = lambda self, columns, device: used.add(device) or run(self, columns, device)
+means = np.linspace(3, 20, 100_000)
+beta = jf.sweep(lambda mean: jf.form(ratio(mean), starts=1).beta, {"mean": means})
+np.testing.assert_allclose(beta, ratio_beta(means), atol=1e-6)
+assert len(used) == 3
+"""
+    finished = python("-c", script, JAX_NUM_CPU_DEVICES="3")
+    assert finished.returncode == 0, finished.stderr
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_kernels_export_for_accelerators_with_no_host_callback(platform):
+    def row(R):
+        problem = beams.beam(R, rho=0.3)
+        design = jf.form(problem)
+        return (
+            design.beta,
+            jf.sorm(problem, design=design).pf,
+            jf.importance_sampling(problem, design=design).pf,
+        )
+
+    with jax.enable_x64(platform != "tpu"):
+        exported = jax.export.export(jax.jit(jax.vmap(row)), platforms=[platform])(jnp.ones(64))
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text and "_callback(" not in text and "xla_cpu" not in text

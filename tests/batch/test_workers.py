@@ -1,0 +1,54 @@
+import concurrent.futures
+import multiprocessing
+import os
+import signal
+
+import jax
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import jaxform as jf
+from jaxform.batch.checkpoint import Checkpoint
+
+TABLE = {"mean": np.linspace(3, 9, 4000)}
+
+
+def solver():
+    def beta(mean):
+        variables = {"R": jf.LogNormal(mean=mean, cov=0.1), "S": jf.Normal(mean=2, std=1)}
+        return jf.form(jf.Problem(lambda R, S: R - S, variables), starts=1).beta
+
+    return beta
+
+
+def test_threads_compile_nothing_more(compilations):
+    local = jf.sweep(solver(), TABLE)
+    compilations.clear()
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        np.testing.assert_array_equal(jf.sweep(solver(), TABLE, executor=pool), local)
+    assert not compilations
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_processes_use_the_callers_precision():
+    pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with pool, jax.enable_x64(False):
+        result = jf.sweep(lambda mean: (mean + 1e-9) - mean, TABLE, executor=pool)
+    assert result.dtype == np.float32 and result.max() < 1e-8
+
+
+def test_a_dask_cluster_that_loses_a_worker(tmp_path, monkeypatch):
+    options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        victims, save = list(client.run(os.getpid).values())[:1], Checkpoint.save
+
+        def save_and_kill(*arguments):
+            save(*arguments)
+            while victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        monkeypatch.setattr(Checkpoint, "save", save_and_kill)
+        remote = jf.sweep(solver(), TABLE, executor=client, checkpoint=tmp_path, block_size=100)
+    assert not victims
+    np.testing.assert_array_equal(remote, jf.sweep(solver(), TABLE))
