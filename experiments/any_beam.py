@@ -21,7 +21,7 @@ class AnyLoad(jf.Distribution):
     choices: tuple[jf.Distribution, ...]
 
     def _chosen(self, values: list[Array]) -> Array:
-        return jnp.where(self.kind == 0, values[0], jnp.where(self.kind == 1, *values[1:]))
+        return jnp.where(self.kind == 0, values[0], jnp.where(self.kind == 1, values[1], values[2]))
 
     def from_normal(self, z: Any) -> Array:
         return self._chosen([choice.from_normal(z) for choice in self.choices])

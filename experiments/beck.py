@@ -47,7 +47,7 @@ def run_grid(method: jf.methods.Method, mapping: str, hand_over: bool = True) ->
 
 
 def notation(solved: np.ndarray, calls: np.ndarray) -> str:
-    """The mean calls if all 18 runs found the design point; few is up to 3 runs, most 15 or more."""
+    """The mean calls if all 18 runs found the design point; few is up to 3, most 15 or more."""
     if solved.all():
         return f"{calls.mean():.0f}"
     if solved[:, jf.Bounding.LIMIT].all() and solved.sum() == len(solved):

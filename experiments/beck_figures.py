@@ -39,7 +39,5 @@ def paths(number: int, problem: int, alternative: bool, start: int) -> None:
         )
         jf.plot.limit_state(beam, {"": nearest, name: result}, space="x", ax=ax)
         ax.set_title(f"{name}: {result.status}, {result.iterations} steps", fontsize="medium")
-    figure.suptitle(
-        f"Problem {problem}, {'alternative' if alternative else 'traditional'} mapping, limit bounding"
-    )
+    figure.suptitle(f"Problem {problem}, {type(mapping).__name__}, limit bounding")
     save_figure(f"beck-figure-{number}", figure)

@@ -14,6 +14,7 @@ __version__ = "0.1.0"
 _precision.request_float64()
 
 if _typing.TYPE_CHECKING:
+    from jaxform import plot as plot
     from jaxform._api import *  # noqa: F403
 else:
     # Names load on first use, so that `jaxform --help` does not wait for JAX.

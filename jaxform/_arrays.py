@@ -90,7 +90,7 @@ def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """Sum of products over the last axis; unlike `@`, it fuses when batched and small."""
     return jnp.sum(a * b, axis=-1)
 
@@ -102,3 +102,8 @@ def norm(a: Array) -> Array:
 def nan_unless(ok: Any, value: Any) -> Array:
     """NaN where not `ok`. Adding it keeps the derivative, which `where` would zero."""
     return value + jnp.where(ok, 0.0, jnp.nan)
+
+
+def flatten(tree: Any) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose tree structure has no usable type."""
+    return jax.tree.flatten(tree)

@@ -1,4 +1,4 @@
-"""Plots, with the extra `plot`. Each takes a matplotlib Axes as `ax`, or makes one, and returns it."""
+"""Plots (extra `plot`). Each takes a matplotlib Axes as `ax`, or makes one, and returns it."""
 
 from jaxform.frontend.plots.results import convergence, importance, sampling
 from jaxform.frontend.plots.surface import limit_state

@@ -107,7 +107,7 @@ def frame(limit: Any = 0.2) -> jf.Problem:
 
 
 # The report's Table 9.
-PRINTED_DESIGN_POINT = {
+PRINTED_DESIGN_POINT: dict[str, list[float]] = {
     "P": [76.65, 36.37, 28.42],
     "E": [420800, 465000],
     "I": [0.9010, 1.271, 2.333, 2.867, 1.088, 1.248, 2.102, 2.690],

@@ -24,7 +24,7 @@ began = now()
 float(jf.form({}).beta)
 result = imported, now() - began
 """
-_VECTOR = "jf.Problem(lambda x: 1.2 - x.mean(), dict(x=jf.LogNormal(mean=np.ones({0}), cov=0.05 * {0}**0.5)))"
+_VECTOR = "jf.Problem(lambda x: 1.02 - x.mean(), dict(x=jf.LogNormal(mean=np.ones({}), cov=0.1)))"
 
 
 def compilation() -> list[Row]:

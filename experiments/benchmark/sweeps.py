@@ -1,5 +1,6 @@
 """What a row of a sweep costs, in several settings."""
 
+import functools
 import resource
 from collections.abc import Callable
 from typing import Any
@@ -41,15 +42,15 @@ def form_per_row(name: str, starts: int = 1, fewer: int = 1) -> tuple[float, flo
 
 
 def rows_with_no_solution() -> list[Row]:
+    def beta(starts: int, R: Array) -> Array:
+        return jf.form(beams.beam(R), starts=starts).beta
+
     rows = []
     for starts in (1, 8):
         clean = values_of("beam-02", starts)
         mixed = clean.copy()
         mixed[::100] = np.linspace(0.2501, 0.3, len(mixed[::100]))
-        times = [
-            per_row(lambda R, s=starts: jf.form(beams.beam(R), starts=s).beta, v)[0]
-            for v in (clean, mixed)
-        ]  # type: ignore[misc]
+        times = [per_row(functools.partial(beta, starts), v)[0] for v in (clean, mixed)]
         figures = f"{duration(times[1])} against {duration(times[0])}"
         rows.append(
             row(
@@ -89,13 +90,11 @@ def gradient(name: str) -> list[Row]:
         moves = 1e-6 * jnp.eye(at.size + 1, at.size)
         return jax.lax.map(lambda move: beta(parameters * (1 + move)), moves)
 
-    values = np.linspace(0, 1e-3, len(values_of(name)))
-    alone, both, reruns = (
-        per_row(
-            lambda p, f=f: f(at * (1 + p * jitter)), values[:: at.size if f is differences else 1]
-        )[0]  # type: ignore[misc]
-        for f in (beta, jax.value_and_grad(beta), differences)
-    )
+    def time(function: Callable[[Array], Any], fewer: int = 1) -> float:
+        values = np.linspace(0, 1e-3, len(values_of(name, fewer)))
+        return per_row(lambda p: function(at * (1 + p * jitter)), values)[0]
+
+    alone, both, reruns = time(beta), time(jax.value_and_grad(beta)), time(differences, at.size)
     what = f"β and its {at.size} derivatives over β alone, {name}"
     return [
         row(what, f"{duration(both)} against {duration(alone)}", both / alone, "≤ 1.5"),

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.sparse.linalg import cg
 
-from jaxform._arrays import dot, epsilon
+from jaxform._arrays import dot, epsilon, flatten
 from jaxform.model.standard import Model
 from jaxform.search.corners import linearise_pieces
 from jaxform.search.nearest import End
@@ -34,7 +34,7 @@ def differentiable(model: Model, end: End) -> End:
 
 def moving_leaves(tree: Any, tangent: Any) -> tuple[Rebuild, Leaves, Leaves]:
     """The leaves that are being differentiated, their tangents, and the tree as their function."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = flatten(tree)
     tangents = structure.flatten_up_to(tangent)
     moving = [
         index
@@ -91,7 +91,7 @@ def _beta_jvp(primals: tuple[Model, End], tangents: Any) -> tuple[Array, Array]:
         functools.partial(inner_product, [part / slope for part in by_theta]),
         theta_dot,
     )
-    if end.corner is not None:
+    if end.corner is not None and weights is not None:
         anchors = end.corner.anchors
         shares = weights / (jnp.abs(beta) * linearise_pieces(model, u, anchors)[1])
         shares = jnp.where(end.on_corner, shares, 0.0)

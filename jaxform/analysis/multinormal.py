@@ -1,6 +1,7 @@
 """Probabilities of unions and intersections of half-spaces α·u ≥ β, accurate when tiny."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,7 @@ def all_beyond(limits: Array, correlation: Array) -> Array:
     ridge = max(1e-10, 100 * epsilon()) * jnp.eye(len(limits))
     factor, points = jnp.linalg.cholesky(correlation + ridge), _points(len(limits)).copy()
 
-    def condition(drawn: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+    def condition(drawn: Array, step: Any) -> tuple[Array, Array]:
         k, uniform = step
         shift = jnp.matmul(factor[k], drawn, precision="highest")
         share = normal.cdf((shift - limits[k]) / factor[k, k])

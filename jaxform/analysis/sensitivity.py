@@ -24,6 +24,7 @@ from jaxform.analysis.ledger import Ledger
 from jaxform.distributions import standard_normal as normal
 from jaxform.distributions.base import Distribution
 from jaxform.model import dependence as dep
+from jaxform.model.fusion import compiled
 from jaxform.model.layout import entries
 from jaxform.model.problem import Problem, distributions_of
 from jaxform.model.space import build_space
@@ -116,7 +117,7 @@ def sensitivity(
     return ledger.settle(result)
 
 
-@jax.jit(static_argnames=("fixed", "smooth"))
+@compiled("fixed", "smooth")
 def _sensitivity(
     model: Model,
     design: FormResult,

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxform._arrays import as_count, outside_transformations
+from jaxform._arrays import as_count, flatten, outside_transformations
 from jaxform.batch.checkpoint import Checkpoint, blocks_of
 from jaxform.batch.kernel import Kernel
 from jaxform.batch.local import LocalRunner
@@ -53,9 +53,9 @@ def sweep(
     chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
     engine = None if executor is None else as_executor(executor)
     kernel = Kernel(fn, table, devices[0].platform, chunk_size)
-    runner, structure = LocalRunner(kernel, devices), jax.tree.structure(kernel.outputs)
+    runner, structure = LocalRunner(kernel, devices), flatten(kernel.outputs)[1]
     with _progress_bar(len(table), progress) as bar:
-        if checkpoint is None and engine is None or not len(table):
+        if (checkpoint is None and engine is None) or not len(table):
             return structure.unflatten(runner.run(table, 0, len(table), bar.update))
 
         block_rows = _block_rows(kernel, len(table), block_size, engine[1] if engine else 1)

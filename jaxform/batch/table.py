@@ -18,7 +18,8 @@ class Table(Mapping[str, np.ndarray]):
     def __init__(self, columns: Any):
         if not hasattr(columns, "items"):
             raise TypeError(
-                f"a table is a dict of columns, a DataFrame or a jf.grid, not {type(columns).__name__}"
+                "a table is a dict of columns, a DataFrame or a jf.grid, "
+                f"not {type(columns).__name__}"
             )
         self._stored: Columns = {}
         # Random keys travel as their bits; this holds each such column's key type.

@@ -16,6 +16,7 @@ _RAYLEIGH_MEAN, _RAYLEIGH_STD = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 
 class Exponential(Family):
     """`Exponential(mean=)`, `Exponential(mean=, std= or cov=)` or `Exponential(rate=, shift=0)`."""
 
+    __init__ = Family.__init__
     _native = ("rate", "shift")
     _defaults: ClassVar = {"shift": 0.0}
     _by_mean_alone = True
@@ -42,6 +43,7 @@ class Exponential(Family):
 class Rayleigh(Family):
     """`Rayleigh(mean=)`, `Rayleigh(mean=, std= or cov=)` or `Rayleigh(scale=, shift=0)`."""
 
+    __init__ = Family.__init__
     _native = ("scale", "shift")
     _defaults: ClassVar = {"shift": 0.0}
     _by_mean_alone = True

@@ -73,6 +73,7 @@ def _power_law_from_moments(mean: Array, std: Array, sign: int) -> Parameters:
 class Gumbel(Family):
     """Largest values, type I: `Gumbel(mean=, std= or cov=)` or `Gumbel(location=, scale=)`."""
 
+    __init__ = Family.__init__
     _native = ("location", "scale")
 
     @staticmethod
@@ -95,6 +96,7 @@ class Gumbel(Family):
 class GumbelMin(Family):
     """Smallest values, type I: by `mean` with `std` or `cov`, or by `location` and `scale`."""
 
+    __init__ = Family.__init__
     _native = ("location", "scale")
 
     @staticmethod
@@ -118,6 +120,7 @@ class GumbelMin(Family):
 class Frechet(Family):
     """Largest values, type II, F = exp(−(x/scale)^−shape): by moments, or `shape` and `scale`."""
 
+    __init__ = Family.__init__
     _native = ("shape", "scale")
     _starts_at_zero = _reshapes = True
 
@@ -142,6 +145,7 @@ class Frechet(Family):
 class Weibull(Family):
     """Smallest values, type III, F = 1 − exp(−(x/scale)^shape): by moments, or those two."""
 
+    __init__ = Family.__init__
     _native = ("shape", "scale")
     _starts_at_zero = _reshapes = True
 
@@ -168,6 +172,7 @@ class GEV(Family):
     `xi` > 0 is the heavy, Fréchet-like tail; it is minus SciPy's `c`.
     """
 
+    __init__ = Family.__init__
     _native = ("location", "scale", "xi")
     _beside_moments = ("xi",)
 

@@ -17,7 +17,10 @@ _POSITIVE = {"std", "cov", "scale", "shape", "rate", "log_std", "shape_a", "shap
 
 
 class Family(Distribution):
-    """Holds the parameters as the user gave them, so gradients come back under those names."""
+    """Holds the parameters as the user gave them, so gradients come back under those names.
+
+    Each subclass repeats `__init__`, or type checkers would make one up from the field `given`.
+    """
 
     given: ByName[Array]
 

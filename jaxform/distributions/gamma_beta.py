@@ -28,6 +28,7 @@ def _beta_kernel(t: Array, side: Array, a: Array, b: Array) -> Array:
 class Gamma(Family):
     """`Gamma(mean=, std= or cov=)` or `Gamma(shape=, scale=)`."""
 
+    __init__ = Family.__init__
     _native = ("shape", "scale")
     _starts_at_zero = _reshapes = True
 
@@ -56,6 +57,7 @@ class Gamma(Family):
 class ChiSquare(Family):
     """`ChiSquare(dof=, shift=0)` or `ChiSquare(mean=)`; shifted if given a `std` or `cov` too."""
 
+    __init__ = Family.__init__
     _native = ("dof", "shift")
     _defaults: ClassVar = {"shift": 0.0}
     _by_mean_alone = _reshapes = True
@@ -85,6 +87,7 @@ class Beta(Family):
     The density is proportional to (x − lower)^(shape_a − 1) (upper − x)^(shape_b − 1).
     """
 
+    __init__ = Family.__init__
     _native = ("shape_a", "shape_b", "lower", "upper")
     _beside_moments = ("lower", "upper")
     _defaults: ClassVar = {"lower": 0.0, "upper": 1.0}
@@ -135,6 +138,7 @@ class Beta(Family):
 class StudentT(Symmetric):
     """`StudentT(dof=, location=0, scale=1)` or `StudentT(mean=, std= or cov=, dof=)`."""
 
+    __init__ = Family.__init__
     _native = ("dof", "location", "scale")
     _beside_moments = ("dof",)
     _defaults: ClassVar = {"location": 0.0, "scale": 1.0}

@@ -9,6 +9,7 @@ from jaxform.distributions.family import Family, Parameters, Symmetric, log_or_m
 class Normal(Symmetric):
     """`Normal(mean=, std= or cov=)`."""
 
+    __init__ = Family.__init__
     _native = ("mean", "std")
 
     @staticmethod
@@ -31,6 +32,7 @@ class Normal(Symmetric):
 class LogNormal(Family):
     """`LogNormal(mean=, std= or cov=)`, or `LogNormal(log_mean=, log_std=)` for those of ln X."""
 
+    __init__ = Family.__init__
     _native = ("log_mean", "log_std")
     _starts_at_zero = _reshapes = True
 

@@ -13,6 +13,7 @@ from jaxform.distributions.family import Family, Parameters, Symmetric
 class Uniform(Symmetric):
     """`Uniform(lower=, upper=)`, or `Uniform(mean=, std= or cov=)`."""
 
+    __init__ = Family.__init__
     _native = ("lower", "upper")
 
     @staticmethod
@@ -38,6 +39,7 @@ class Uniform(Symmetric):
 class Triangular(Family):
     """`Triangular(lower=, mode=, upper=)`; symmetric if given by `mean` with `std` or `cov`."""
 
+    __init__ = Family.__init__
     _native = ("lower", "mode", "upper")
 
     @staticmethod

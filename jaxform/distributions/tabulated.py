@@ -28,11 +28,11 @@ _ALWAYS_KEPT = 4.0
 class Tabulated(Distribution):
     """Cubic Hermite pieces of y(t), where y is x with its bounds and tails straightened out."""
 
-    heights: Array
-    slopes: Array
+    heights: np.ndarray
+    slopes: np.ndarray
     # x = origin + unit · (a function of y that depends on which ends are bounded).
-    origin: Array
-    unit: Array
+    origin: Any
+    unit: Any
     bounded: tuple[bool, bool] = eqx.field(static=True)
     name: str = eqx.field(static=True)
 

@@ -25,8 +25,8 @@ SAMPLERS = {
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxform",
-        description="Structural reliability: design points, reliability indices, failure probabilities.",
-        epilog="Exit codes: 0 done, 2 bad input, 3 no convergence, 130 interrupted, 1 anything else.",
+        description="Structural reliability: design points, indices and failure probabilities.",
+        epilog="Exit codes: 0 done, 2 bad input, 3 no convergence, 130 interrupted, 1 other.",
     )
     parser.add_argument("--version", action="version", version=f"jaxform {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -115,7 +115,7 @@ def _keep_compilations() -> None:
 
     try:
         home = pathlib.Path(os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache")
-        folder = pathlib.Path(jax.config.jax_compilation_cache_dir or home / "jaxform")
+        folder = pathlib.Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or home / "jaxform")
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     except (OSError, RuntimeError):
         return

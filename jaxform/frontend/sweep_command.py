@@ -49,9 +49,8 @@ def run(arguments: argparse.Namespace) -> int:
         solve_row, table, checkpoint=checkpoint, block_size=block, progress=arguments.progress
     )
     _explain_invalid_rows(file, cases, results["status"])
-    statuses = [str(jf.Status(code)) for code in results["status"]]
-    for index in np.flatnonzero(bad):
-        statuses[index] = "bad cell"
+    words = np.array([str(status) for status in jf.Status], dtype=object)
+    statuses = np.where(bad, "bad cell", words[results["status"]]).tolist()
     write_table(output, _output_columns(cases, results, statuses))
     shutil.rmtree(checkpoint)
 

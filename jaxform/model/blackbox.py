@@ -113,7 +113,8 @@ class _Request:
             moved = []
             for row, name, index in pending:
                 x = points[row][name].copy()
-                x[index] += sign * max(abs(steps[row][name][index]), 1e-12 * abs(x[index]), 1e-300)
+                least = 1e-12 * abs(x.item(index)) + 1e-300
+                x[index] += sign * max(abs(steps[row][name].item(index)), least)
                 moved.append(points[row] | {name: x})
             results = self.host.values(moved)
             for (row, name, index), point, value in zip(pending, moved, results, strict=True):

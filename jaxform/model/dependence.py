@@ -27,9 +27,13 @@ class _Copula(eqx.Module):
 class GaussianCopula(_Copula):
     """Correlations in normal space, used as they are: a matrix, or a dict of pairs."""
 
+    __init__ = _Copula.__init__
+
 
 class Spearman(_Copula):
     """Rank correlations: a matrix, or a dict of pairs."""
+
+    __init__ = _Copula.__init__
 
 
 Dependence = Coefficients | GaussianCopula | Spearman
@@ -38,7 +42,7 @@ Dependence = Coefficients | GaussianCopula | Spearman
 def as_dependence(given: Any) -> Dependence | None:
     if given is None:
         return None
-    dependence = given if isinstance(given, _Copula) else as_coefficients(given)
+    dependence: Any = given if isinstance(given, _Copula) else as_coefficients(given)
     coefficients = coefficients_of(dependence)
     return None if isinstance(coefficients, dict) and not coefficients else dependence
 

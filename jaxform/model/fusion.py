@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxform._arrays import outside_transformations
+from jaxform._arrays import flatten, outside_transformations
 from jaxform.model.program import equations_within
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -62,7 +62,7 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, A
     XLA aborts on a kernel with an operand that nothing reads, so the token reads them all. For
     the same reason `function` must close over no traced value.
     """
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves, structure = flatten(arguments)
     empty = {i: np.zeros(leaf.shape, leaf.dtype) for i, leaf in enumerate(leaves) if not leaf.size}
 
     @jax.jit

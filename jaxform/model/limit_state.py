@@ -54,12 +54,12 @@ def names_taken(function: Function, available: Collection[str]) -> list[str]:
         if parameter.kind is parameter.POSITIONAL_ONLY:
             raise TypeError(f"{name_of(function)} must take {parameter.name!r} by name")
         variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-        if not variadic and parameter.default is parameter.empty:
-            if parameter.name not in available:
-                raise ValueError(
-                    f"{name_of(function)} takes {parameter.name!r}, which is not among the "
-                    f"variables{suggestion(parameter.name, available)}"
-                )
+        needed = not variadic and parameter.default is parameter.empty
+        if needed and parameter.name not in available:
+            raise ValueError(
+                f"{name_of(function)} takes {parameter.name!r}, which is not among the "
+                f"variables{suggestion(parameter.name, available)}"
+            )
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         return list(available)
     named = {p.name for p in parameters if p.kind is not p.VAR_POSITIONAL}

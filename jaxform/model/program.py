@@ -112,14 +112,14 @@ def _derivative_rules(closed: Any, shapes: Any) -> Hashable:
         def value(arguments: Any) -> Array:
             return jax.core.eval_jaxpr(closed.jaxpr, consts, *jax.tree.leaves(arguments))[0]
 
-        return jax.linearize(value, arguments)[1].args
+        return jax.tree.leaves(jax.linearize(value, arguments)[1])
 
     traced = jax.make_jaxpr(derivative)(closed.consts, *shapes)
     return _structure(traced.jaxpr, hoisted=True), _parameter_key(list(traced.consts))
 
 
 def _is_float(atom: Any) -> bool:
-    return isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+    return isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)  # type: ignore[attr-defined]
 
 
 def _structure(jaxpr: Any, hoisted: bool) -> Hashable:
@@ -129,7 +129,7 @@ def _structure(jaxpr: Any, hoisted: bool) -> Hashable:
     def operand(atom: Any) -> Hashable:
         if not isinstance(atom, core.Literal):
             return numbering[atom]
-        return atom.aval, hoisted and _is_float(atom) or np.asarray(atom.val).tobytes()
+        return atom.aval, (hoisted and _is_float(atom)) or np.asarray(atom.val).tobytes()
 
     for eqn in jaxpr.eqns:
         opaque = eqn.primitive.name in _CUSTOM_DERIVATIVES

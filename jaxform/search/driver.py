@@ -30,7 +30,7 @@ class Settings(eqx.Module):
     method: Method
     mapping: Mapping
     tol: Array
-    budget: Array
+    budget: Any
     # The number of iterates to record; 0 for none.
     history: int = eqx.field(static=True, default=0)
     solves_corners: bool = eqx.field(static=True, default=True)

@@ -40,7 +40,7 @@ class _Survey(NamedTuple):
     lower: Array
     upper: Array
     epsilon: Array
-    centre: Array | None
+    centre: Any
 
 
 def _as_scheme(bounding: Any) -> Any:

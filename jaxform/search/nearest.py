@@ -67,10 +67,8 @@ def search(model: Model, settings: Settings, starts: int, start: Array | None = 
     points = jnp.concatenate([first[None], points])
     if model.component is None and model.component_count > 1:
         parts = search_components(model, settings, starts)
-        points, probes = (
-            jnp.concatenate([points, parts.best.u]),
-            probes + jnp.sum(parts.counts.values),
-        )
+        points = jnp.concatenate([points, parts.best.u])
+        spent += jnp.sum(parts.counts.values, dtype=jnp.int32)
     padding = (1, len(points) - starts)
     witnesses = Witness(
         jnp.pad(witnesses.radius, padding, constant_values=jnp.inf),

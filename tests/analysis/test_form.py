@@ -155,7 +155,8 @@ from problems import CASES, beams
 for name in "beam-02 beam-03 beam-05 beam-09 pipeline quartic oscillator".split():
     result = jf.form(CASES[name].build())
     assert result.beta.dtype == np.float32 and abs(result.beta - CASES[name].beta) < 1e-3, name
-swept = jf.sweep(lambda R: jf.form(beams.beam(R), starts=1).beta, {"R": np.linspace(0.2, 0.2375, 500)})
+table = {"R": np.linspace(0.2, 0.2375, 500)}
+swept = jf.sweep(lambda R: jf.form(beams.beam(R), starts=1).beta, table)
 assert np.all(np.diff(swept) > 0) and abs(swept[-1] - 1.4257) < 1e-3
 assert abs(jf.failure_probability(beams.beam(), target_cov=0.01).pf / 0.03044 - 1) < 0.04
 """

@@ -48,14 +48,17 @@ def test_a_row_with_no_failure_region():
 def test_gradients_sweep_too():
     means = np.linspace(8, 12, 5)
     found = jf.sweep(lambda m: jax.grad(lambda m: solve(m, 0.1).beta)(m), {"m": means})
-    np.testing.assert_allclose(found, (ratio_beta(means + 1e-5) - ratio_beta(means - 1e-5)) / 2e-5, rtol=1e-5)
+    np.testing.assert_allclose(
+        found, (ratio_beta(means + 1e-5) - ratio_beta(means - 1e-5)) / 2e-5, rtol=1e-5
+    )
 
 
 def test_batched_factorisations_on_all_cores_do_not_deadlock():
     script = """
 import numpy as np, jax.numpy as jnp, jaxform as jf
 k = np.arange(1.0, 201)
-solved = jf.sweep(lambda k: jnp.linalg.solve(k * jnp.eye(60) + jnp.zeros((8, 1, 1)), jnp.eye(60)).sum(), {"k": k})
+batch = np.tile(np.eye(60), (8, 1, 1))
+solved = jf.sweep(lambda k: jnp.linalg.inv(k * batch).sum(), {"k": k})
 np.testing.assert_allclose(solved, 480 / k)
 """
     assert python("-c", script).returncode == 0

@@ -51,7 +51,9 @@ def test_the_alternative_mapping_hands_over_to_the_true_slope():
     result = jf.form(problem, method, starts=1, mapping=AlternativeNormalTail())
     assert result.beta == pytest.approx(beams.SOLUTIONS[14][0], abs=1e-5)
     mapping = AlternativeNormalTail(hand_over=np.False_)
-    biased = jf.form(problem, jf.methods.STM(0.05), starts=1, mapping=mapping, tol=1e-4, throw=False)
+    biased = jf.form(
+        problem, jf.methods.STM(0.05), starts=1, mapping=mapping, tol=1e-4, throw=False
+    )
     assert biased.status == jf.Status.MAPPING_FIXED_POINT and np.isnan(biased.beta)
     assert np.linalg.norm(biased.u) - result.beta == pytest.approx(0.042, abs=0.002)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxform._arrays import as_real, epsilon
+from jaxform._arrays import as_real, epsilon, flatten
 
 _MEMORY = 12
 _LONGEST_STEP = 0.5
@@ -77,7 +77,7 @@ def _flat_bound(bound: Any, like: Any, default: float) -> np.ndarray:
         return np.concatenate(
             [_flat_bound(b, x, default) for b, x in zip(bound, like, strict=True)]
         )
-    parts = zip(jax.tree.structure(like).flatten_up_to(bound), jax.tree.leaves(like), strict=True)
+    parts = zip(flatten(like)[1].flatten_up_to(bound), jax.tree.leaves(like), strict=True)
     return np.concatenate([_flat_bound(b, x, default) for b, x in parts])
 
 

@@ -31,7 +31,7 @@ _MOST_TRIALS = 80
 
 
 class InverseResult(Printable):
-    """`value` gives the target β, or is NaN. `design` is FORM at `closest`, the best value tried."""
+    """`value` gives the target β, or is NaN. `design` is FORM at `closest`, the best tried."""
 
     value: Array
     beta: Array

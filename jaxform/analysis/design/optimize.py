@@ -179,5 +179,6 @@ def _check_start(values: np.ndarray, slopes: np.ndarray, statuses: np.ndarray) -
     for index in np.flatnonzero(np.isnan(values[1:])):
         status = Status(statuses[index])
         raise ConvergenceError(
-            f"FORM fails for limit state {index + 1} at the initial design: {status}. {status.advice}"
+            f"FORM fails for limit state {index + 1} at the initial design: {status}. "
+            f"{status.advice}"
         )

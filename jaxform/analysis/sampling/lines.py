@@ -63,7 +63,9 @@ class LineSampler(Sampler):
         def g(t: Array) -> Array:
             return self.model.value(foot + t * direction)
 
-        probes = jnp.concatenate([-5 + (radius + 4) * np.array(_APPROACH), radius + np.array(_ABOUT)])
+        probes = jnp.concatenate(
+            [-5 + (radius + 4) * np.array(_APPROACH), radius + np.array(_ABOUT)]
+        )
         values = jax.vmap(g)(probes)
         cuts, nans = _cuts(g, probes, values)
         # Each probe stands for the stretch between the cuts on either side of it.

@@ -26,7 +26,7 @@ class Draws(NamedTuple):
     share: Array
     # The part of `share` that is owed to a NaN from g.
     nan_share: Array
-    count: Array
+    samples: Array
     evaluations: Array
     nan_count: Array
     # The most weight that a failure not yet seen could have had.
@@ -59,7 +59,7 @@ class Tally(NamedTuple):
     total: Array
     squares: Array
     nan_total: Array
-    count: Array
+    samples: Array
     evaluations: Array
     nan_count: Array
     ceiling: Array
@@ -73,7 +73,7 @@ class Tally(NamedTuple):
             fade * self.total + jnp.sum(weight * draws.share),
             fade**2 * self.squares + jnp.sum((weight * draws.share) ** 2),
             fade * self.nan_total + jnp.sum(weight * draws.nan_share),
-            self.count + draws.count,
+            self.samples + draws.samples,
             self.evaluations + draws.evaluations,
             self.nan_count + draws.nan_count,
             jnp.maximum(self.ceiling, draws.ceiling),
@@ -82,7 +82,7 @@ class Tally(NamedTuple):
     @property
     def pf(self) -> Array:
         return jnp.clip(
-            jnp.exp(self.scale + jnp.log(jnp.maximum(self.total, 0) / self.count)), 0, 1
+            jnp.exp(self.scale + jnp.log(jnp.maximum(self.total, 0) / self.samples)), 0, 1
         )
 
     @property
@@ -90,19 +90,19 @@ class Tally(NamedTuple):
         return jnp.where(self.total > 0, self.total**2 / self.squares, 0.0)
 
     def cov(self, least: float) -> Array:
-        spread = jnp.maximum(self.count / self.effective_failures - 1, 0.0) / (self.count - 1)
+        spread = jnp.maximum(self.samples / self.effective_failures - 1, 0.0) / (self.samples - 1)
         cov = jnp.maximum(jnp.sqrt(spread), max(least, 100 * epsilon()))
-        return jnp.where((self.count > 1) & (self.total > 0), cov, jnp.inf)
+        return jnp.where((self.samples > 1) & (self.total > 0), cov, jnp.inf)
 
 
 class Stop(NamedTuple):
     """`target_cov` is 0 to spend the whole budget."""
 
-    target_cov: Array
-    budget: Array
+    target_cov: Any
+    budget: Any
     # After this many evaluations, a run that still has few effective failures is given up.
-    patience: Array
-    enough_failures: Array
+    patience: Any
+    enough_failures: Any
 
 
 @jax.custom_jvp
@@ -169,13 +169,13 @@ def _slot(trips: Array) -> Array:
 
 def _interval(tally: Tally, cov: Array) -> tuple[Array, Array]:
     """Symmetric in the log-odds, since an estimate of a small probability is skewed."""
-    pf, unseen = tally.pf, jnp.minimum(_UNSEEN * tally.ceiling / tally.count, 1.0)
-    freedom = jnp.maximum(tally.count - 1, 1)
+    pf, unseen = tally.pf, jnp.minimum(_UNSEEN * tally.ceiling / tally.samples, 1.0)
+    freedom = jnp.maximum(tally.samples - 1, 1)
     half = (1.96 + 2.4 / freedom + 8.3 / (1.0 * freedom) ** 3) * cov  # Student's t
     widen = jnp.exp(jnp.minimum(half / (1 - pf), 50.0))
     lower, upper = pf / (pf + (1 - pf) * widen), pf / (pf + (1 - pf) / widen)
     # Near 1 the log-odds lose their meaning, and it is the safe points that may have gone unseen.
     near_one = half > 1 - pf
-    plain = pf * jnp.exp(-jnp.maximum(half, jnp.where(pf == 1, _UNSEEN / tally.count, 0.0)))
+    plain = pf * jnp.exp(-jnp.maximum(half, jnp.where(pf == 1, _UNSEEN / tally.samples, 0.0)))
     lower, upper = jnp.where(near_one, plain, lower), jnp.where(near_one & (pf > 0.5), 1.0, upper)
     return lower, jnp.where(pf == 0, unseen, upper)

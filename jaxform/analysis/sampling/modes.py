@@ -10,6 +10,7 @@ from jax import Array
 from jaxform._arrays import is_concrete
 from jaxform.analysis.form_result import FormResult
 from jaxform.distributions import standard_normal as normal
+from jaxform.model.fusion import compiled
 
 
 class Modes(NamedTuple):
@@ -29,7 +30,7 @@ def modes_of(design: FormResult) -> Modes:
     )
 
 
-@jax.jit(static_argnums=2)
+@compiled("count")
 def _modes(beta: Array, alpha: Array, count: int) -> Modes:
     beta, alpha = beta[:count], alpha[:count]
     listed = jnp.isfinite(beta)

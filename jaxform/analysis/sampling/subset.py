@@ -100,7 +100,7 @@ class SubsetSampler(Sampler):
             change = jnp.exp(0.5 * (jnp.mean(inside, dtype=float) - _BEST_ACCEPTANCE))
             return (u, values, jnp.minimum(spread * change, 1.0)), (u, values, nans)
 
-        start = level.u[seeds], level.values[seeds], level.spread
+        start: tuple[Array, ...] = level.u[seeds], level.values[seeds], level.spread
         (_, _, spread), (u, values, nans) = lax.scan(
             walk, start, jax.random.split(walk_key, CHAIN - 1)
         )

@@ -13,13 +13,13 @@ _MOST_PROBES = 60
 
 
 def by_curvature(model: Model, end: End) -> Array:
-    """The principal curvatures, ascending; positive where the surface bends away from the origin."""
+    """The principal curvatures, ascending; positive where it bends away from the origin."""
     if model.size == 1:
         return jnp.zeros(0)
     slope = length_and_direction(model.gradient(end.u))[0]
     hessian = jnp.where(end.beta < 0, -1.0, 1.0) * model.hessian(end.u) / slope
     # A reflection that takes alpha to the last axis leaves the tangent plane in the others.
-    mirror = end.alpha.at[-1].add(jnp.where(end.alpha[-1] < 0, -1.0, 1.0))
+    mirror = end.alpha + jnp.where(end.alpha[-1] < 0, -1.0, 1.0) * jnp.eye(model.size)[-1]
     mirror /= norm(mirror)
     along = dot(hessian, mirror)
     half = 2 * (along - dot(mirror, along) * mirror)
@@ -79,7 +79,7 @@ def _crossing(model: Model, foot: Array, outward: Array, slope: Array) -> tuple[
         return select(jnp.isnan(gap), lost, (new, t, gap, inside, outside, trips + 1))
 
     nan = jnp.nan * slope
-    first = (jnp.zeros_like(slope), nan, nan, nan, nan, jnp.array(0))
+    first: tuple[Array, ...] = (jnp.zeros_like(slope), nan, nan, nan, nan, jnp.array(0))
     t, _, gap, *_ = lax.while_loop(
         lambda s: ~(jnp.abs(s[2]) <= tol) & (s[5] < _MOST_PROBES) & (jnp.abs(s[0]) < 20),
         probe,

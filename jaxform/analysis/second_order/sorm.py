@@ -16,6 +16,7 @@ from jaxform.analysis.ledger import Ledger
 from jaxform.analysis.multinormal import both_beyond, ditlevsen_bounds
 from jaxform.analysis.second_order import fitting, formulas
 from jaxform.distributions import standard_normal as normal
+from jaxform.model.fusion import compiled
 from jaxform.model.problem import Problem
 from jaxform.model.standard import Model
 from jaxform.search.status import ConvergenceError
@@ -71,7 +72,10 @@ class SormResult(Printable):
                 f"{self._why_not()} Use jf.failure_probability.",
                 *self.notes,
             ]
-        rows = [("FORM", self.design.pf), ("paraboloid", self.paraboloid)]
+        rows: list[tuple[str, Array | str]] = [
+            ("FORM", self.design.pf),
+            ("paraboloid", self.paraboloid),
+        ]
         report: Report = []
         for name, (_, condition) in _FORMULAS.items():
             value = getattr(self, name)
@@ -117,7 +121,7 @@ def sorm(
     return result
 
 
-@jax.jit(static_argnames="fit")
+@compiled("fit")
 def second_order(model: Model, design: FormResult, fit: str) -> SormResult:
     points: DesignPoint = design.design_points.padded
     listed = jnp.isfinite(points.beta) & belongs(model, design)
@@ -145,7 +149,8 @@ def second_order(model: Model, design: FormResult, fit: str) -> SormResult:
         applies &= (beyond >= 0) & (beyond <= 1)
         return or_nan(applies, jnp.where(design.beta < 0, 1 - beyond, beyond))
 
-    asymptotic = {k: formula(radii[0], curvatures[0]) for k, (formula, _) in _FORMULAS.items()}
+    asymptotic = (formula(radii[0], curvatures[0]) for formula, _ in _FORMULAS.values())
+    breitung, hohenbichler, tvedt = (probability(p, usable[0] & holds) for p, holds in asymptotic)
     return SormResult(
         pf=probability(beyond, ok),
         beta=or_nan(ok, jnp.where(design.beta < 0, 1.0, -1.0) * normal.ppf(beyond)),
@@ -154,7 +159,9 @@ def second_order(model: Model, design: FormResult, fit: str) -> SormResult:
         design=design,
         converged=ok,
         evaluations=design.evaluations + jnp.sum(smooth, dtype=jnp.int32),
-        **{k: probability(p, usable[0] & applies) for k, (p, applies) in asymptotic.items()},
+        breitung=breitung,
+        hohenbichler=hohenbichler,
+        tvedt=tvedt,
     )
 
 
@@ -164,7 +171,7 @@ def _union(contents: Array, alphas: Array, usable: Array) -> Array:
         return contents[0]
     usable &= contents > 0
     limits = -normal.ppf(jnp.where(usable, jnp.minimum(contents, 1 - 1e-7), 0.5))
-    i, j = np.tril_indices(len(contents), -1)
-    both = jax.vmap(both_beyond)(limits[i], limits[j], dot(alphas[i], alphas[j]))
-    pairs = jnp.zeros((len(contents),) * 2).at[i, j].set(jnp.where(usable[i] & usable[j], both, 0))
-    return ditlevsen_bounds(jnp.where(usable, contents, 0.0), pairs)[1]
+    with_each = jax.vmap(jax.vmap(both_beyond, (None, 0, 0)), (0, None, 0))
+    distinct = usable[:, None] & usable & ~np.eye(len(contents), dtype=bool)
+    both = with_each(limits, limits, jnp.where(distinct, dot(alphas[:, None], alphas), 0.0))
+    return ditlevsen_bounds(jnp.where(usable, contents, 0.0), jnp.where(distinct, both, 0.0))[1]

@@ -1,6 +1,6 @@
 """The method of multipliers (Liu and Der Kiureghian, Section 9)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,7 +28,7 @@ class AugmentedLagrangian(LineSearch):
     c starts as given, by default at 10/‖∇G‖², and grows fourfold unless |G| fell as much.
     """
 
-    c: Array | None = positive("c", None)
+    c: Any = positive("c", None)
 
     def remember(self, point: Point) -> _Memory:
         c = 10 / point.slope**2 if self.c is None else self.c

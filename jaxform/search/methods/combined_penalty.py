@@ -1,6 +1,6 @@
 """Luenberger's combined penalty method (Liu and Der Kiureghian, Section 8)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,7 +23,7 @@ class CombinedPenalty(LineSearch):
     converges. By default c starts at 10/‖∇G‖² and grows tenfold whenever that is the main error.
     """
 
-    c: Array | None = positive("c", None)
+    c: Any = positive("c", None)
 
     def armijo(self) -> tuple[float, float]:
         return 0.2, 0.5

@@ -1,6 +1,6 @@
 """HLRF that turns towards the gradient only part of the way."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,8 +22,8 @@ class FiniteStepLength(Method):
     An infinite λ would give HLRF.
     """
 
-    length: Array = positive("length", 15.0)
-    shrink: Array = positive("shrink", 1.5)
+    length: Any = positive("length", 15.0)
+    shrink: Any = positive("shrink", 1.5)
 
     def init(self, point: Point) -> _State:
         return _State(jnp.asarray(self.length), jnp.array(jnp.inf))

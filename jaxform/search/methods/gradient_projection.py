@@ -1,6 +1,6 @@
 """Methods that keep to the surface (Liu and Der Kiureghian, Sections 7.2 and 12)."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,7 +26,7 @@ class GradientProjection(Method):
     of the surface, as a length in u, counts as on it; Newton steps bring the start there.
     """
 
-    accuracy: Array = positive("accuracy", 1e-3)
+    accuracy: Any = positive("accuracy", 1e-3)
 
     def _off_surface(self, point: Point) -> Array:
         return jnp.abs(point.distance) > jnp.minimum(self.accuracy, norm(point.across))

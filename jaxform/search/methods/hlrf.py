@@ -1,5 +1,7 @@
 """The Hasofer–Lind–Rackwitz–Fiessler iteration, whole or damped."""
 
+from typing import Any
+
 from jax import Array
 
 from jaxform.search.method import Method, positive
@@ -19,7 +21,7 @@ class HLRF(Method):
 class STM(Method):
     """The stability transformation u ← u + λ C (f(u) − u), with C = I and λ = `damping`."""
 
-    damping: Array = positive("damping", 0.1)
+    damping: Any = positive("damping", 0.1)
 
     def step(self, point: Point, state: None) -> tuple[Array, None]:
         return point.u + self.damping * (point.hlrf - point.u), state

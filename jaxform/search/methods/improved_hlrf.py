@@ -1,6 +1,6 @@
 """HLRF with a merit function for which its direction is one of descent."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,10 +23,10 @@ class ImprovedHLRF(LineSearch):
     iHLRF15; `ImprovedHLRF(a=0.5)` is iHLRF55.
     """
 
-    a: Array = fraction("a", 0.1)
-    b: Array = fraction("b", 0.5)
-    eta: Array = positive("eta", 2.0)
-    c: Array | None = positive("c", None)
+    a: Any = fraction("a", 0.1)
+    b: Any = fraction("b", 0.5)
+    eta: Any = positive("eta", 2.0)
+    c: Any = positive("c", None)
 
     def armijo(self) -> tuple[Array, Array]:
         return self.a, self.b

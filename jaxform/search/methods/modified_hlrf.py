@@ -1,6 +1,6 @@
 """HLRF with a merit function that measures the optimality conditions."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -16,7 +16,7 @@ class ModifiedHLRF(LineSearch):
     The direction need not lower m, so the search can stall. By default c = 10/‖∇G‖² at the start.
     """
 
-    c: Array | None = positive("c", None)
+    c: Any = positive("c", None)
 
     uses_trial_gradients: ClassVar[bool] = True
 

@@ -1,6 +1,6 @@
 """HLRF with a differentiable merit function and Wolfe's conditions."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,9 +24,9 @@ class NewHLRF(LineSearch):
     100/‖∇G‖².
     """
 
-    m1: Array = fraction("m1", 0.1)
-    m2: Array = fraction("m2", 0.9)
-    eta: Array = positive("eta", 2.0)
+    m1: Any = fraction("m1", 0.1)
+    m2: Any = fraction("m2", 0.9)
+    eta: Any = positive("eta", 2.0)
 
     uses_trial_gradients: ClassVar[bool] = True
 

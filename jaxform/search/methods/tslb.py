@@ -1,6 +1,6 @@
 """The two-step Lagrangian-based method of Roudak, Karamloo and Shayanfar (2022)."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,8 +24,8 @@ class TSLB(Method):
     α starts at `length` and is divided by `shrink` whenever f rises.
     """
 
-    length: Array = positive("length", 0.5)
-    shrink: Array = positive("shrink", 1.5)
+    length: Any = positive("length", 0.5)
+    shrink: Any = positive("shrink", 1.5)
 
     uses_trial_gradients: ClassVar[bool] = True
 
