@@ -59,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("-o", "--output", type=pathlib.Path, required=True, metavar="OUT", help=".csv or .parquet")
     add("--decimal", choices=["point", "comma"], help="the table's decimal mark, if ambiguous")
+    add("--encoding", help="the table's code page, such as cp1251, if not UTF-8, UTF-16 or cp1252")
     add("--sheet", help="the workbook's sheet, if ambiguous")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
 

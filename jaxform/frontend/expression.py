@@ -40,7 +40,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Array], int, float]] = {
 _SUMS = {"+": jnp.add, "-": jnp.subtract}
 _PRODUCTS = {"*": jnp.multiply, "/": jnp.divide}
 _COMPARISONS = {"<": jnp.less, "<=": jnp.less_equal, ">": jnp.greater, ">=": jnp.greater_equal}
-_SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
+_SPELLINGS = {"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
 _TOKEN = re.compile(r"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)|\*\*|[<>]=|\S")
 
 # A name to look up, a number, or a function and how many values it takes from the stack.

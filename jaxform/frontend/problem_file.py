@@ -114,7 +114,10 @@ def _read(path: pathlib.Path) -> dict[str, Any]:
         data = file.read(_LARGEST_FILE + 1)
     if len(data) > _LARGEST_FILE:
         raise ValueError(f"a problem file may have {_LARGEST_FILE} bytes")
-    text, too_deep = decode(data), f"tables and lists may be nested {_DEEPEST} deep"
+    text, too_deep = (
+        decode(data).replace("\u00a0", " "),
+        f"tables and lists may be nested {_DEEPEST} deep",
+    )
     # The TOML parser takes quadratic time over a long dotted key.
     if _LONG_KEY.search(text):
         raise ValueError(too_deep)
@@ -128,7 +131,8 @@ def _read(path: pathlib.Path) -> dict[str, Any]:
     if _is_deeper(document, _DEEPEST):
         raise ValueError(too_deep)
     version = document.get("version", 1)
-    if type(version) is not int or not 1 <= version <= VERSION:
+    check_numbers(version, "version")
+    if version not in range(1, VERSION + 1):
         raise ValueError(f"version: this jaxform reads format version {VERSION}, not {version!r}")
     for key, value in document.items():
         if key not in _KEYS:

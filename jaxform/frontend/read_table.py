@@ -26,13 +26,15 @@ class Sheet:
     delimiter: str = ""
 
 
-def read_table(path: pathlib.Path, known: Collection[str], sheet: str | None) -> Sheet:
+def read_table(
+    path: pathlib.Path, known: Collection[str], sheet: str | None, encoding: str | None
+) -> Sheet:
     data = path.read_bytes()
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old or encrypted Excel file; save it as .xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
         return _from_workbook(data, known, sheet)
-    text = decode(data)
+    text = decode(data, encoding)
     declared = re.match(r'"?sep=(.)"?\n', text)
     # The semicolon comes first: in one column of decimal commas, it wins the tie.
     delimiters = [declared[1]] if declared else [";", ",", "\t", "|"]

@@ -26,7 +26,9 @@ def run(arguments: argparse.Namespace) -> int:
     check_output(output, arguments.file, arguments.table)
     check_writable(output)
     with at(str(arguments.table)):
-        sheet = read_table(arguments.table, set(file.overridable()), arguments.sheet)
+        sheet = read_table(
+            arguments.table, set(file.overridable()), arguments.sheet, arguments.encoding
+        )
         cases = cases_from(sheet, file, {"point": ".", "comma": ","}.get(arguments.decimal))
 
     def solve_row(**overrides: Array) -> dict[str, Any]:

@@ -100,6 +100,12 @@ def test_tables_as_spreadsheets_save_them(table):
     assert not pathlib.Path("out.csv.checkpoint").exists()
 
 
+def test_another_code_page_is_warned_of_or_named(capsys):
+    table = CLEAN.replace("Brücke", "Мост").encode("cp1251")
+    assert sweep(table) == 0 and "--encoding" in capsys.readouterr().err
+    assert sweep(table, "--encoding", "cp1251") == 0 and rows()[0]["case"] == "Мост"
+
+
 def test_xlsx_in_and_parquet_out():
     book = openpyxl.Workbook()
     for row in [["Title"], [], ["case", "R", "D.upper"], ["007", 0.2375, 0.6], ["-x", "0.2375", 1]]:

@@ -25,6 +25,7 @@ def load(tmp_path):
     return load
 
 
+@pytest.mark.filterwarnings("ignore:.*cp1252")
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_the_beam_in_any_encoding_and_with_any_names(load, encoding):
     text = BEAM.replace("P", "µ").replace("R", "lambda").replace("lognormal", "Log-Normal")

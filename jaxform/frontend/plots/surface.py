@@ -89,7 +89,14 @@ def limit_state(
         ]
         if len(in_plane):
             label = f"design point, β = {main.beta:.3f}"
-            ax.plot(*to_plot(in_plane)[:, shown].T, "*", color="black", markersize=12, label=label)
+            ax.plot(
+                *to_plot(in_plane)[:, shown].T,
+                "*",
+                color="black",
+                markersize=12,
+                label=label,
+                clip_on=False,
+            )
         if space == "u":
             angle = np.linspace(0, 2 * np.pi, 200)
             radius = np.linalg.norm(centre[0, shown])
@@ -97,9 +104,7 @@ def limit_state(
             ax.set_aspect("equal")
         low, high = points.min(axis=0), points.max(axis=0)
         ax.set(xlabel=names[0], ylabel=names[1], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    ax.legend(
-        fontsize="small", loc="lower left" if np.sum(centre[0, shown]) >= 0 else "upper right"
-    )
+    ax.legend(fontsize="small", loc=_emptiest_corner(ax))
     return ax
 
 
@@ -140,3 +145,19 @@ def _draw_region(ax: Axes, x: np.ndarray, y: np.ndarray, g: np.ndarray) -> None:
     if np.any(np.isnan(g)):
         ax.contourf(x, y, np.isnan(g), levels=[0.5, 1.5], colors=["grey"], alpha=0.3)
         ax.fill([], [], color="grey", alpha=0.3, label="g is NaN")
+
+
+def _emptiest_corner(ax: Axes) -> Any:
+    """matplotlib's "best" likes the middle, where the origin is."""
+    ax.autoscale_view()
+    lines = [line for line in ax.lines if line.get_linestyle() != ":"]
+    points = ax.transLimits.transform(np.concatenate([line.get_xydata() for line in lines]))
+    corners = {
+        "lower left": (0, 0),
+        "lower right": (1, 0),
+        "upper left": (0, 1),
+        "upper right": (1, 1),
+    }
+    return max(
+        corners, key=lambda name: np.nanmin(np.hypot(*((points - corners[name]) * (1, 2)).T))
+    )
