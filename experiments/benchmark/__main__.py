@@ -2,6 +2,7 @@
 
 import argparse
 import platform
+import sys
 from collections.abc import Callable
 from importlib import metadata
 
@@ -105,7 +106,11 @@ PARTS: dict[str, Callable[[], list[Row]]] = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    rows = [line for name in tqdm(parser.parse_args().only) for line in PARTS[name]()]
+    rows = []
+    for name in tqdm(parser.parse_args().only):
+        for line in PARTS[name]():
+            rows.append(line)
+            tqdm.write(": ".join(line[:3]), sys.stderr)
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "openturns"))
     print(f"Python {platform.python_version()}, {versions}, on {jax.devices()[0].device_kind}")
     write_table("benchmark", ["ratio of", "figures", "measured", "target"], rows)

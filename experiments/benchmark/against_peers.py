@@ -69,7 +69,8 @@ def eager() -> list[Row]:
     what = "Pystra over a repeated eager form, beam-02"
     if importlib.util.find_spec("pystra") is None:
         return [[what, "not run: Pystra 2 needs Python 3.12", "", "> 1"]]
-    values = np.linspace(0.2, 0.245, 20)
+    # Pystra does not converge for every R, and is timed only where it does.
+    values = [R for R in np.linspace(0.2, 0.245, 20) if np.isfinite(peers.pystra_beam(R))]
     runs = (
         lambda: [jf.form(beams.beam(R)).beta for R in values],
         lambda: list(map(peers.pystra_beam, values)),

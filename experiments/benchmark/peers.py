@@ -101,4 +101,7 @@ def pystra_beam(R: float) -> float:
     model = pystra.StochasticModel()
     model.add_variable(pystra.Uniform("D", lower=0, upper=0.6))
     model.add_variable(pystra.Uniform("P", lower=0.6, upper=1))
-    return pystra.FORM(model, pystra.LimitState(lambda D, P: R - P * (D - D**2))).run().beta
+    try:
+        return pystra.FORM(model, pystra.LimitState(lambda D, P: R - P * (D - D**2))).run().beta
+    except pystra.errors.AnalysisError:
+        return np.nan
