@@ -52,7 +52,7 @@ def compilation() -> list[Row]:
 
 
 def cores() -> list[Row]:
-    one, two = (call(sweeps.form_per_row, "oscillator", cores=count)[0] for count in (1, 2))
+    one, two = (call(sweeps.oscillator_row, cores=count) for count in (1, 2))
     return [
         row(
             "two cores over one, oscillator",

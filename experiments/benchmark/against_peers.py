@@ -1,6 +1,8 @@
 """jaxform beside OpenTURNS and Pystra, with the answers checked."""
 
 import importlib.util
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,8 +10,8 @@ import numpy as np
 
 import jaxform as jf
 from experiments.benchmark import peers
-from experiments.benchmark.sweeps import SWEPT, form_per_row, values_of
-from experiments.benchmark.timing import Row, duration, row, seconds
+from experiments.benchmark.sweeps import SWEPT, sweeping_form, values_of
+from experiments.benchmark.timing import Row, Work, duration, race, row, seconds
 from jaxform.model.standard import Model
 from problems import beams
 
@@ -17,30 +19,39 @@ _EVENTS = {"beam-02": peers.beam, "oscillator": peers.oscillator, "frame": peers
 _TARGETS = {"beam-02": {1: 500, 8: 60}, "oscillator": {1: 1500, 8: 200}, "frame": {1: 20}}
 
 
-def _fastest_solver(name: str, values: np.ndarray, expected: np.ndarray) -> tuple[float, str]:
-    """Among OpenTURNS' solvers that give our β on every row."""
-    event, times = _EVENTS[name](), []
-    for solver in peers.SOLVERS:
-        results = (peers.form(event(value), solver) for value in values)
-        pairs = zip(results, expected, strict=True)
-        if all(
-            r is not None and abs(r.getHasoferReliabilityIndex() - beta) < 1e-3 for r, beta in pairs
-        ):
-            time = seconds(lambda s=solver: [peers.form(event(v), s) for v in values], 3)  # type: ignore[misc]
-            times.append((time / len(values), solver))
-    return min(times)
+def _solvers(name: str, values: np.ndarray, expected: np.ndarray) -> dict[str, Work]:
+    """Those of OpenTURNS' solvers that give our β on every row."""
+    event = _EVENTS[name]()
+
+    def betas(solver: str) -> Iterator[float]:
+        for value in values:
+            result = peers.form(event(value), solver)
+            yield np.nan if result is None else result.getHasoferReliabilityIndex()
+
+    def work(solver: str) -> Work:
+        # As long as our own runs: a short one would more often fall in a quiet spell.
+        repeats = math.ceil(0.5 / seconds(lambda: list(betas(solver)), 1))
+        return Work(lambda: [list(betas(solver)) for _ in range(repeats)], repeats * len(values))
+
+    return {
+        solver: work(solver)
+        for solver in peers.SOLVERS
+        if all(abs(a - b) < 1e-3 for a, b in zip(betas(solver), expected, strict=True))
+    }
 
 
 def sweep(name: str) -> list[Row]:
     build, low, high, _ = SWEPT[name]
-    ours = {starts: form_per_row(name, starts, fewer=starts) for starts in _TARGETS[name]}
+    ours = {starts: sweeping_form(name, starts) for starts in _TARGETS[name]}
     values = np.linspace(low, high, 4 if name == "frame" else 40)
     checked = jf.sweep(lambda p: jf.form(build(p), starts=1), {"p": values})
     nearest = jf.sweep(lambda p: jf.form(build(p), starts=max(ours)).beta, {"p": values})
     np.testing.assert_allclose(checked.beta, nearest, atol=1e-5)
-    peer, solver = _fastest_solver(name, values, checked.beta)
+    solvers = _solvers(name, values, checked.beta)
+    solver = min(zip(race(*solvers.values(), rounds=2), solvers, strict=True))[1]
+    peer, evaluation, *times = race(solvers[solver], _evaluations(name), *ours.values())
     rows = []
-    for starts, (time, compilation) in ours.items():
+    for (starts, (_, _, compilation)), time in zip(ours.items(), times, strict=True):
         figures = (
             f"{duration(time)} against {duration(peer)} ({solver}); compiles in "
             f"{duration(compilation)}, even at {compilation / (peer - time):,.0f} rows"
@@ -53,16 +64,16 @@ def sweep(name: str) -> list[Row]:
                 f"≥ {_TARGETS[name][starts]}",
             )
         )
-    floor = _evaluation(name) * checked.evaluations.mean()
+    floor = evaluation * checked.evaluations.mean()
     figures = f"{checked.evaluations.mean():.1f} values and gradients take {duration(floor)}"
-    return [*rows, row(f"ours over the floor, {name}, starts=1", figures, ours[1][0] / floor)]
+    return [*rows, row(f"ours over the floor, {name}, starts=1", figures, times[0] / floor)]
 
 
-def _evaluation(name: str) -> float:
+def _evaluations(name: str) -> Work:
     model = Model.of(SWEPT[name][0](values_of(name).mean()))
     u = np.random.default_rng(0).normal(size=(64 if name == "frame" else 16384, model.size))
     batched = jax.jit(lambda u: jax.lax.map(jax.value_and_grad(model.value), u, batch_size=256))
-    return seconds(lambda: batched(u), 20) / len(u)
+    return Work(lambda: [batched(u) for _ in range(50)], 50 * len(u))
 
 
 def eager() -> list[Row]:
@@ -76,7 +87,7 @@ def eager() -> list[Row]:
         lambda: list(map(peers.pystra_beam, values)),
     )
     np.testing.assert_allclose(runs[0](), runs[1](), atol=5e-3)
-    ours, theirs = (seconds(run) / len(values) for run in runs)
+    ours, theirs = race(*(Work(run, len(values)) for run in runs))
     return [row(what, f"{duration(ours)} against {duration(theirs)}", theirs / ours, "> 1")]
 
 
@@ -90,6 +101,6 @@ def sampling(name: str) -> list[Row]:
         return jf.importance_sampling(problem, target_cov=0.01, design=design).pf
 
     np.testing.assert_allclose(ours(), peers.importance_sampling(their_design, 0.01), rtol=0.06)
-    time, peer = seconds(ours, 10), seconds(lambda: peers.importance_sampling(their_design, 0.01))
+    time, peer = race(Work(ours), Work(lambda: peers.importance_sampling(their_design, 0.01)))
     what = f"OpenTURNS over ours, importance sampling to 1%, {name}"
     return [row(what, f"{duration(time)} against {duration(peer)}", peer / time, "≥ 10")]

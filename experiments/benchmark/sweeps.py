@@ -1,6 +1,5 @@
 """What a row of a sweep costs, in several settings."""
 
-import functools
 import resource
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 import jaxform as jf
-from experiments.benchmark.timing import Row, duration, row, seconds
+from experiments.benchmark.timing import Row, Work, duration, race, row, seconds
 from problems import beams, frame, roudak
 
 # Each problem with the range of its swept parameter, and the rows that take about a second.
@@ -28,45 +27,46 @@ def values_of(name: str, fewer: int = 1) -> np.ndarray:
     return np.linspace(low, high, rows // fewer)
 
 
-def per_row(
-    fn: Callable[[Array], Any], values: np.ndarray, repeats: int = 4
-) -> tuple[float, float]:
-    """The seconds for a row, and those for compilation."""
-    first = seconds(lambda: jf.sweep(lambda p: fn(p), {"p": values[:1]}), 1)
-    return seconds(lambda: jf.sweep(lambda p: fn(p), {"p": values}), repeats) / len(values), first
+def sweeping(fn: Callable[[Array], Any], values: np.ndarray) -> Work:
+    def run(values: np.ndarray) -> Any:
+        return jf.sweep(lambda p: fn(p), {"p": values})
+
+    return Work(lambda: run(values), len(values), seconds(lambda: run(values[:1]), 1))
 
 
-def form_per_row(name: str, starts: int = 1, fewer: int = 1) -> tuple[float, float]:
-    build = SWEPT[name][0]
-    return per_row(lambda p: jf.form(build(p), starts=starts).beta, values_of(name, fewer))
+def sweeping_form(name: str, starts: int = 1, values: np.ndarray | None = None) -> Work:
+    values = values_of(name, starts) if values is None else values
+    return sweeping(lambda p: jf.form(SWEPT[name][0](p), starts=starts).beta, values)
+
+
+def oscillator_row() -> float:
+    return race(sweeping_form("oscillator"))[0]
 
 
 def rows_with_no_solution() -> list[Row]:
-    def beta(starts: int, R: Array) -> Array:
-        return jf.form(beams.beam(R), starts=starts).beta
-
     rows = []
     for starts in (1, 8):
-        clean = values_of("beam-02", starts)
-        mixed = clean.copy()
-        mixed[::100] = np.linspace(0.2501, 0.3, len(mixed[::100]))
-        times = [per_row(functools.partial(beta, starts), v)[0] for v in (clean, mixed)]
-        figures = f"{duration(times[1])} against {duration(times[0])}"
+        values = values_of("beam-02", starts)
+        values[::100] = np.linspace(0.2501, 0.3, len(values[::100]))
+        clean, mixed = race(
+            *(sweeping_form("beam-02", starts, v) for v in (None, values)), rounds=4
+        )
+        figures = f"{duration(mixed)} against {duration(clean)}"
         rows.append(
-            row(
-                f"1% of rows with no solution, starts={starts}", figures, times[1] / times[0], "≤ 3"
-            )
+            row(f"1% of rows with no solution, starts={starts}", figures, mixed / clean, "≤ 3")
         )
     return rows
 
 
 def second_order() -> list[Row]:
     build, exact = roudak.oscillator, jf.methods.SQP(hessian="exact")
-    base, values = form_per_row("oscillator")[0], values_of("oscillator", 8)
-    times = {
-        "SQPeH": per_row(lambda p: jf.form(build(p), exact, starts=1).beta, values)[0],
-        "SORM": per_row(lambda p: jf.sorm(build(p), starts=1).pf, values)[0],
-    }
+    values = values_of("oscillator", 6)
+    base, *times = race(
+        sweeping_form("oscillator"),
+        sweeping(lambda p: jf.form(build(p), exact, starts=1).beta, values),
+        sweeping(lambda p: jf.sorm(build(p), starts=1).pf, values),
+        rounds=4,
+    )
     return [
         row(
             f"{name} over FORM, oscillator",
@@ -74,7 +74,7 @@ def second_order() -> list[Row]:
             time / base,
             "≤ 15",
         )
-        for name, time in times.items()
+        for name, time in zip(("SQPeH", "SORM"), times, strict=True)
     ]
 
 
@@ -90,11 +90,12 @@ def gradient(name: str) -> list[Row]:
         moves = 1e-6 * jnp.eye(at.size + 1, at.size)
         return jax.lax.map(lambda move: beta(parameters * (1 + move)), moves)
 
-    def time(function: Callable[[Array], Any], fewer: int = 1) -> float:
+    def work(function: Callable[[Array], Any], fewer: int = 1) -> Work:
         values = np.linspace(0, 1e-3, len(values_of(name, fewer)))
-        return per_row(lambda p: function(at * (1 + p * jitter)), values)[0]
+        return sweeping(lambda p: function(at * (1 + p * jitter)), values)
 
-    alone, both, reruns = time(beta), time(jax.value_and_grad(beta)), time(differences, at.size)
+    works = work(beta), work(jax.value_and_grad(beta)), work(differences, at.size)
+    alone, both, reruns = race(*works, rounds=5)
     what = f"β and its {at.size} derivatives over β alone, {name}"
     return [
         row(what, f"{duration(both)} against {duration(alone)}", both / alone, "≤ 1.5"),

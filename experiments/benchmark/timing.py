@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -22,6 +22,18 @@ def seconds(run: Callable[[], Any], repeats: int = 5) -> float:
         jax.block_until_ready(run())
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+class Work(NamedTuple):
+    run: Callable[[], Any]
+    rows: int = 1
+    compilation: float = 0.0
+
+
+def race(*works: Work, rounds: int = 8) -> list[float]:
+    """The seconds for a row of each. They take turns, so that a busy spell slows all alike."""
+    laps = [[seconds(work.run, 1) / work.rows for work in works] for _ in range(rounds)]
+    return [min(times) for times in zip(*laps, strict=True)]
 
 
 def duration(value: float) -> str:

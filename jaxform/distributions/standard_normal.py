@@ -4,6 +4,7 @@
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,17 @@ from jaxform._arrays import is_float64
 
 LOG_HALF = math.log(0.5)
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+# (z + 5) exp(z²/2) Φ(−z) in rising powers of (z − 5)/(z + 5): mpmath's Chebyshev fit for z ≥ 0.
+_TAIL_POLYNOMIAL = (
+    0.7691930497500625, -0.665382502890057, 0.4953056159700742,
+    -0.3135331566712685, 0.16502036616646917, -0.06911863870764244,
+    0.02079506686107183, -0.0029933767497392827, -0.0007978698884942293,
+    0.0005448988931801902, -5.937344603000179e-05, -4.976197383820408e-05,
+    1.6674640405053982e-05, 3.978326243548298e-06, -2.757305876450297e-06,
+    -3.3160315902959126e-07, 4.1962366223156837e-07, 3.6240290289274555e-08,
+    -5.711796434987178e-08, -5.202503225073669e-09, 4.947336669726478e-09,
+    5.392100173813092e-10,
+)  # fmt: skip
 
 
 def tail_limit() -> float:
@@ -35,18 +47,39 @@ def log_pdf(z: Array) -> Array:
     return -0.5 * z * z - _LOG_ROOT_TWO_PI
 
 
+@jax.jit
+def _scaled_tail(size: Array) -> Array:
+    """exp(size²/2) Φ(−size). XLA's `erfc` works out three approximations and keeps one."""
+    inverse = 1 / (size + 5)
+    terms: list[Any] = list(_TAIL_POLYNOMIAL)
+    power = 1 - 10 * inverse
+    while len(terms) > 1:  # Estrin's scheme, whose chain of dependent operations is short
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [low + high * power for low, high in pairs] + terms[-1:] * (len(terms) % 2)
+        power *= power
+    return jnp.where(size == 0, 0.5, terms[0] * inverse)
+
+
+@jax.custom_jvp
+def _cdf(z: Array) -> Array:
+    tail = jnp.exp(-0.5 * z * z) * _scaled_tail(jnp.abs(z))
+    return jnp.where(z > 0, 1 - tail, tail)
+
+
+@_cdf.defjvp
+def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (z,) = primals
+    return _cdf(z), jnp.exp(-0.5 * z * z) * math.exp(-_LOG_ROOT_TWO_PI) * tangents[0]
+
+
 def cdf(z: Array) -> Array:
-    return 0.5 * lax.erfc(-math.sqrt(0.5) * jnp.asarray(z, dtype=float))
+    return _cdf(jnp.asarray(z, dtype=float))
 
 
 def _log_small_tail(size: Array) -> tuple[Array, Array]:
-    """Φ(−size) and its logarithm, which outlives the underflow by Mills' series."""
-    tail = cdf(-size)
-    r = 1 / jnp.maximum(size * size, 1.0)
-    series = 1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r * (1 - 9 * r))))
-    far = size > tail_limit()
-    logarithm = jnp.log(jnp.where(far, series / size, tail))
-    return tail, logarithm + jnp.where(far, log_pdf(size), 0.0)
+    """Φ(−size), and its logarithm, which outlives the underflow."""
+    scaled, exponent = _scaled_tail(size), -0.5 * size * size
+    return jnp.exp(exponent) * scaled, exponent + jnp.log(scaled)
 
 
 @jax.custom_jvp

@@ -251,12 +251,12 @@ def _record(path: Array | None, accepted: Array, index: Array, point: Point) -> 
 
 
 def _merge(lanes: Lane) -> Lane:
-    """Stops the lanes that are closing in on the nearest point that another has reached."""
+    """Stops the lanes whose next step is to the nearest point that another has reached."""
     u, done = lanes.point.u, lanes.status == Status.CONVERGED
     squared = jnp.where(done, dot(u, u), jnp.inf)
     least = jnp.min(squared)
     best = jnp.where(jnp.arange(len(u)) == jnp.argmin(squared), 1.0, 0.0)
-    gap = u - jnp.sum(best[:, None] * u, axis=0)
+    gap = lanes.trial - jnp.sum(best[:, None] * u, axis=0)
     joining = jnp.isfinite(least) & (dot(gap, gap) < 0.01 * jnp.minimum(least, 4.0))
     if lanes.witness is not None:
         joining &= lanes.witness.radius > jnp.sqrt(least) - NEARER
