@@ -2,7 +2,6 @@
 
 import contextlib
 import graphlib
-import inspect
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -91,5 +90,5 @@ class Formulas:
                     )
             return margin
 
-        g.__name__ = inspect.cleandoc(str(text)).replace("\n", " ")[:40]
+        g.__name__ = " ".join(str(text).split())[:40]
         return g

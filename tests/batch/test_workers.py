@@ -39,7 +39,9 @@ def test_forked_processes_use_the_callers_precision():
 
 
 def test_a_dask_cluster_that_loses_a_worker(tmp_path, monkeypatch):
-    options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    options = dict(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         victims, save = list(client.run(os.getpid).values())[:1], Checkpoint.save
 

@@ -71,7 +71,7 @@ def test_later_analyses_repeat_no_call():
     )
     before = len(calls)
     sampled = jf.importance_sampling(PROBLEM, design=design, target_cov=None, max_evaluations=999)
-    assert sampled.pf == pytest.approx(stats.norm.sf(BETA), rel=4 * sampled.cov)
+    assert sampled.pf == pytest.approx(stats.norm.sf(BETA), rel=4 * float(sampled.cov))
     assert sampled.evaluations == len(calls) - before == 999
     assert len(calls) == len({call[:2] for call in calls})
 

@@ -30,6 +30,7 @@ class SubsetSampler(Sampler):
     """One draw is a whole run. Its chains are correlated, so the error is taken between runs."""
 
     chains: int = eqx.field(static=True)
+    # Of all runs together, which tells the first run from later ones.
     budget: Array
 
     name: ClassVar = "Subset simulation"

@@ -151,7 +151,9 @@ def _emptiest_corner(ax: Axes) -> Any:
     """matplotlib's "best" likes the middle, where the origin is."""
     ax.autoscale_view()
     lines = [line for line in ax.lines if line.get_linestyle() != ":"]
-    points = ax.transLimits.transform(np.concatenate([line.get_xydata() for line in lines]))
+    surface = [path.vertices for drawn in ax.collections[1:2] for path in drawn.get_paths()]
+    drawn: list[Any] = [*surface, *(line.get_xydata() for line in lines)]
+    points = ax.transLimits.transform(np.concatenate(drawn))
     corners = {
         "lower left": (0, 0),
         "lower right": (1, 0),
