@@ -52,7 +52,8 @@ def compilation() -> list[Row]:
 
 
 def cores() -> list[Row]:
-    one, two = (call(sweeps.oscillator_row, cores=count) for count in (1, 2))
+    laps = [[call(sweeps.oscillator_row, cores=count) for count in (1, 2)] for _ in range(2)]
+    one, two = map(min, *laps)
     return [
         row(
             "two cores over one, oscillator",
