@@ -38,7 +38,12 @@ _SUPPORTED = frozenset(
     square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
-_LIGHT: "weakref.WeakKeyDictionary[Any, bool]" = weakref.WeakKeyDictionary()
+# Up to this size an unoptimised search takes tens of milliseconds, and optimising it a second.
+_LARGEST_LIGHT_ARRAY = 1 << 17
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# JAX 0.10 still has an older emitter, which compiles many small kernels in half the time.
+_OLDER_EMITTER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_SIZES: "weakref.WeakKeyDictionary[Any, float]" = weakref.WeakKeyDictionary()
 
 
 def largest_array(jaxpr: Any) -> int:
@@ -47,13 +52,13 @@ def largest_array(jaxpr: Any) -> int:
     return max(map(math.prod, shapes), default=1)
 
 
+def _is_supported(jaxpr: Any, platform: str) -> bool:
+    names = (eqn.primitive.name for eqn in equations_within(jaxpr))
+    return _TESTED_JAX and platform == "cpu" and _SUPPORTED.issuperset(names)
+
+
 def fits_one_kernel(jaxpr: Any, platform: str) -> bool:
-    return (
-        _TESTED_JAX
-        and platform == "cpu"
-        and all(eqn.primitive.name in _SUPPORTED for eqn in equations_within(jaxpr))
-        and largest_array(jaxpr) <= _LARGEST_ARRAY
-    )
+    return _is_supported(jaxpr, platform) and largest_array(jaxpr) <= _LARGEST_ARRAY
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Array]:
@@ -75,12 +80,13 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> tuple[Any, A
     return results, set_xla_metadata(token, xla_cpu_small_call="true", inlineable="false")
 
 
-def _is_light(jaxpr: Any) -> bool:
-    """Whether one run is so brief that optimising the kernel would never pay."""
-    if jaxpr not in _LIGHT:
+def _size(jaxpr: Any) -> float:
+    """The largest array; infinite where that does not tell how long a run takes."""
+    if jaxpr not in _SIZES:
         brief = all(eqn.params.get("length", 0) <= 100 for eqn in equations_within(jaxpr))
-        _LIGHT[jaxpr] = brief and fits_one_kernel(jaxpr, jax.default_backend())
-    return _LIGHT[jaxpr]
+        simple = brief and _is_supported(jaxpr, jax.default_backend())
+        _SIZES[jaxpr] = largest_array(jaxpr) if simple else math.inf
+    return _SIZES[jaxpr]
 
 
 def compiled(*static: str) -> Callable[[Function], Function]:
@@ -96,13 +102,18 @@ def compiled(*static: str) -> Callable[[Function], Function]:
             fixed = {name: given.pop(name) for name in static if name in given}
             return as_one_kernel(lambda given: plain(**given, **fixed), dict(given))
 
-        unoptimised = {"xla_backend_optimization_level": 0}
-        quick = jax.jit(whole, static_argnames=static, compiler_options=unoptimised)
+        fused = jax.jit(whole, static_argnames=static, compiler_options=_UNOPTIMISED)
+        options = _UNOPTIMISED | _OLDER_EMITTER
+        light = jax.jit(function, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            light = outside_transformations() and _is_light(plain.trace(*args, **kwargs).jaxpr)
-            return quick(*args, **kwargs)[0] if light else plain(*args, **kwargs)
+            if not outside_transformations():
+                return plain(*args, **kwargs)
+            size = _size(plain.trace(*args, **kwargs).jaxpr)
+            if size <= _LARGEST_ARRAY:
+                return fused(*args, **kwargs)[0]
+            return (light if size <= _LARGEST_LIGHT_ARRAY else plain)(*args, **kwargs)
 
         return cast(Function, call)
 
