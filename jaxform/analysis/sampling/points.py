@@ -5,7 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxform._arrays import dot
 from jaxform.analysis.sampling.loop import Draws, Sampler
@@ -14,6 +14,11 @@ from jaxform.model.standard import Model
 
 # The shares of the two defensive components: the standard normal, and a wider one.
 _PLAIN = _WIDE = 0.05
+
+
+def _normals(key: Array, shape: tuple[int, int], allowed: Array) -> Array:
+    """The branch is always taken. It keeps XLA from computing the numbers anew for each use."""
+    return lax.cond(allowed > 0, lambda: jax.random.normal(key, shape), lambda: jnp.zeros(shape))
 
 
 def _draws(model: Model, u: Array, log_weight: Array, allowed: Array, ceiling: Array) -> Draws:
@@ -34,7 +39,7 @@ class MonteCarlo(Sampler):
     least_cost: ClassVar = 1
 
     def draw(self, key: Array, allowed: Array) -> Draws:
-        u = jax.random.normal(key, (self.chunk, self.model.size))
+        u = _normals(key, (self.chunk, self.model.size), allowed)
         return _draws(self.model, u, jnp.zeros(self.chunk), allowed, jnp.ones(()))
 
 
@@ -62,7 +67,7 @@ class ImportanceSampler(Sampler):
 
         pick_key, point_key = jax.random.split(key)
         pick = jax.random.uniform(pick_key, (self.chunk,))
-        u = jax.random.normal(point_key, (self.chunk, size))
+        u = _normals(point_key, (self.chunk, size), allowed)
         u *= jnp.where(pick >= 1 - wide, jnp.sqrt(variance), 1.0)[:, None]
         edges = jnp.append(0.0, jnp.cumsum(shares))
         for k, centre in enumerate(centres):
